@@ -1,0 +1,55 @@
+"""The built-in cases, and the one way to turn a name or a file into a `Case`."""
+
+import tomllib
+from functools import cache
+from pathlib import Path
+from typing import TypeAlias, get_args
+
+from hubsec.errors import InputError, suggest
+from hubsec.formats.case_file import read_case
+from hubsec.formats.files import PathLike, write_text
+from hubsec.formats.matpower import DcModel
+from hubsec.system.case import Case
+
+CaseLike: TypeAlias = Case | PathLike
+
+_FILES = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.toml"))}
+
+
+def list_cases() -> dict[str, str]:
+    """The built-in cases' names, each with a line on what it is."""
+    return {n: tomllib.loads(path.read_text("utf-8"))["description"] for n, path in _FILES.items()}
+
+
+def is_built_in(name: object) -> bool:
+    return isinstance(name, str) and name in _FILES
+
+
+@cache
+def _built_in(name: str) -> Case:
+    return read_case(_FILES[name])
+
+
+def load_case(case: CaseLike, *, dc_model: DcModel | None = None) -> Case:
+    """Return a built-in case by name, or read a TOML or MATPOWER file. A `Case` passes through.
+
+    `dc_model` chooses how a MATPOWER file's branches become lines.
+    """
+    if dc_model not in (None, *get_args(DcModel)):
+        raise InputError(
+            f'unknown dc_model "{dc_model}"; {suggest(str(dc_model), get_args(DcModel))}'
+        )
+    if isinstance(case, Case):
+        return case
+    if is_built_in(case):
+        return _built_in(str(case)).model_copy(deep=True)
+    if not Path(case).suffix and not Path(case).exists():
+        raise InputError(f"{case}: no such file or built-in case; {suggest(str(case), _FILES)}")
+    return read_case(case, dc_model)
+
+
+def export_case(name: str, path: PathLike) -> None:
+    """Write a built-in case as commented TOML, ready to edit."""
+    if name not in _FILES:
+        raise InputError(f'there is no built-in case "{name}"; {suggest(name, _FILES)}')
+    write_text(path, _FILES[name].read_text("utf-8"))

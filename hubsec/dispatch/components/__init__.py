@@ -1,0 +1,1 @@
+"""The equations of each general part, written once for every study."""

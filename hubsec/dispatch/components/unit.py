@@ -1,0 +1,67 @@
+"""Sources and converters (Eq. 1, 3-6, 8, 9, 15, 16, 19 and 20 of Alnowibet et al. 2021).
+
+    0 <= flow <= available                                   if it can switch off
+    minimum <= flow <= available                             otherwise
+    flow[t] - flow[t-1] <= ramp + (first - ramp) * start[t]  and likewise down, with stop
+    curve >= slope * flow + intercept * on                   for each of cost_lines
+
+`ramp` is `ramp_per_h` times the step, and `first`, the most that a unit can give in the step
+after a start or before a stop, is the larger of `ramp` and `minimum`.
+"""
+
+import math
+
+from hubsec.dispatch.components import part_load, switching
+from hubsec.dispatch.equations import Equations, Numbers
+from hubsec.system.network import Unit
+
+
+def declare(model: Equations, unit: Unit) -> None:
+    flow = model.variable(unit.name, "flow")
+    for node, ratio in unit.ports.items():
+        model.inject(node, ratio, flow)
+    if unit.switching:
+        switching.declare(model, unit)
+    if unit.part_load:
+        part_load.declare(model, unit)
+    if unit.ramp_per_h is not None:
+        _declare_ramps(model, unit, unit.ramp_per_h * model.step_h)
+    if unit.cost_lines:
+        curve = model.variable(unit.name, "cost curve")
+        on = model.variables.get((unit.name, "on"), [1.0] * model.steps)
+        for index, (slope, intercept) in enumerate(unit.cost_lines):
+            steps = zip(curve, flow, on, strict=True)
+            above = (c - slope * f - intercept * u >= 0 for c, f, u in steps)
+            model.require(unit.name, f"cost line {index}", above)
+
+
+def _declare_ramps(model: Equations, unit: Unit, ramp: float) -> None:
+    flow = model.variables[unit.name, "flow"]
+    rise = [now - before for now, before in zip(flow, [0.0, *flow], strict=False)]
+    for name, sign, change in (("ramp up", 1, "start"), ("ramp down", -1, "stop")):
+        switched = model.variables.get((unit.name, change), [0.0] * model.steps)
+        jump = max(unit.minimum - ramp, 0.0)
+        steps = zip(rise, switched, strict=True)
+        model.require(unit.name, name, (sign * r - jump * s <= ramp for r, s in steps))
+
+
+def load(numbers: Numbers, unit: Unit) -> None:
+    hours = numbers.step_h
+    lower = 0.0 if unit.switching else unit.lowest
+    cost, square = unit.cost * hours, unit.square_cost * hours
+    numbers.variable(unit.name, "flow", lower, unit.available, cost=cost, square=square)
+    if unit.switching:
+        switching.load(numbers, unit, unit.switching)
+    else:
+        numbers.program.offset += unit.hourly_cost * hours * numbers.steps * numbers.weight
+    if unit.part_load:
+        part_load.load(numbers, unit)
+    if unit.cost_lines:
+        numbers.variable(unit.name, "cost curve", -math.inf, cost=hours)
+    if unit.ramp_per_h is not None:
+        ramp, before = unit.ramp_per_h * hours, unit.initial_flow
+        if unit.switching and not unit.switching.initially_on:
+            before = 0.0
+        for name, sign in (("ramp up", 1), ("ramp down", -1)):
+            upper = math.inf if before is None else ramp + sign * before
+            numbers.bound(unit.name, name, upper=upper, step=0)

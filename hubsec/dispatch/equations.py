@@ -1,0 +1,114 @@
+"""What the component modules write to: Pyomo equations first, then their numbers.
+
+Each component has a `declare`, which states its variables and constraints once, and a `load`,
+which gives them the bounds, costs and right-hand sides of one run.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+from pyomo.core import Binary, Constraint, Reals, Set, Var
+from pyomo.core.expr import LinearExpression, MonomialTermExpression
+
+from hubsec.optimize.program import Program
+from hubsec.support import Floats, Ints
+
+Key: TypeAlias = tuple[str, str]  # a part's name, and one of its quantities or constraints
+Terms: TypeAlias = list[tuple[float, list[Any]]]  # coefficients, each with a variable per step
+
+
+class Equations:
+    """Collects one network's variables and constraints on a Pyomo block."""
+
+    def __init__(self, block: Any, steps: int, step_h: float) -> None:
+        self.block, self.steps, self.step_h = block, steps, step_h
+        self.variables: dict[Key, list[Any]] = {}
+        self.constraints: dict[Key, list[Any]] = {}
+        self.injections: dict[str, Terms] = defaultdict(list)
+        self._sets: dict[int, Any] = {}
+
+    def variable(
+        self, part: str, name: str, *, binary: bool = False, count: int | None = None
+    ) -> list[Any]:
+        """Add a variable for each step, or `count` of them."""
+        variable = Var(self._index(count or self.steps), domain=Binary if binary else Reals)
+        self.block.add_component(f"{name} of {part}", variable)
+        self.variables[part, name] = list(variable.values())
+        return self.variables[part, name]
+
+    def require(self, part: str, name: str, relations: Iterable[Any]) -> None:
+        """Add constraints, in step order. If there are fewer than steps, they are the last."""
+        listed = list(relations)
+        constraint = Constraint(self._index(len(listed)), rule=lambda _, i: listed[i])
+        self.block.add_component(f"{name} of {part}", constraint)
+        self.constraints[part, name] = list(constraint.values())
+
+    def inject(self, node: str, ratio: float, flow: list[Any]) -> None:
+        """Count `ratio * flow` in the node's balance."""
+        self.injections[node].append((ratio, flow))
+
+    def sums(self, terms: Terms) -> Iterable[Any]:
+        """The weighted sum of the terms at each step; quicker to build than with operators."""
+        columns = [
+            flow if ratio == 1 else [MonomialTermExpression((ratio, each)) for each in flow]
+            for ratio, flow in terms
+        ]
+        return (LinearExpression(list(step)) for step in zip(*columns, strict=True))
+
+    def _index(self, count: int) -> Any:
+        if count not in self._sets:
+            self._sets[count] = Set(initialize=range(count))
+            self.block.add_component(f"range {count}", self._sets[count])
+        return self._sets[count]
+
+
+class Numbers:
+    """Reads and writes the compiled numbers of one set of `Equations`.
+
+    `weight` multiplies all costs, such as by a scenario's probability.
+    """
+
+    def __init__(self, equations: Equations, program: Program, weight: float = 1.0) -> None:
+        self.program, self.weight = program, weight
+        self.steps, self.step_h = equations.steps, equations.step_h
+        self.columns = {key: program.columns(each) for key, each in equations.variables.items()}
+        self.rows = {key: program.rows(each) for key, each in equations.constraints.items()}
+
+    def variable(
+        self,
+        part: str,
+        name: str,
+        lower: float | Floats = 0.0,
+        upper: float | Floats = math.inf,
+        *,
+        cost: float | Floats = 0.0,
+        square: float = 0.0,
+    ) -> None:
+        """Set a variable's bounds, and its costs for one step."""
+        program, at = self.program, self.columns[part, name]
+        program.lower[at], program.upper[at] = lower, upper
+        program.cost[at] = cost * self.weight
+        if square:
+            program.square[at] = square * self.weight
+
+    def bound(
+        self,
+        part: str,
+        name: str,
+        lower: float | Floats = -math.inf,
+        upper: float | Floats = math.inf,
+        *,
+        step: int | None = None,
+    ) -> None:
+        """Set the bounds on a constraint's variable terms, at one step or at all."""
+        at = self.rows[part, name] if step is None else self.rows[part, name][step]
+        self.program.row_lower[at], self.program.row_upper[at] = lower, upper
+
+    def table(self, parts: list[str], name: str) -> Ints:
+        """Steps by parts: each one's column for a quantity, or -1 if it has none."""
+        absent = np.full(self.steps, -1)
+        found = [self.columns.get((part, name), absent) for part in parts]
+        return np.array(found, dtype=int).reshape(-1, self.steps).T

@@ -1,0 +1,93 @@
+"""A plan or an outcome as plain arrays, with its balance and cost worked out from physics alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+import pandas as pd
+
+from hubsec.support import Floats
+from hubsec.system.network import Network, Unit
+
+
+@dataclass(frozen=True, eq=False)
+class Flows:
+    """Arrays of steps by parts, in the network's order. Levels are at the end of each step."""
+
+    units: Floats
+    on: Floats
+    reserve: Floats
+    charge: Floats
+    discharge: Floats
+    levels: Floats
+    lines: Floats
+    unserved: Floats
+    spill: Floats
+
+    def __getitem__(self, steps: slice) -> "Flows":
+        return Flows(*(getattr(self, field.name)[steps] for field in fields(self)))
+
+    @staticmethod
+    def join(pieces: Sequence["Flows"]) -> "Flows":
+        names = [field.name for field in fields(Flows)]
+        return Flows(*(np.vstack([getattr(piece, name) for piece in pieces]) for name in names))
+
+
+def imbalance(network: Network, flows: Flows) -> Floats:
+    """Steps by nodes: what enters each node less what leaves it."""
+    index = network.node_index
+    total = flows.unserved - flows.spill - network.node_demand
+    for unit, flow in zip(network.units, flows.units.T, strict=True):
+        for node, ratio in unit.ports.items():
+            total[:, index[node]] += ratio * flow
+        if unit.input and unit.part_load:
+            total[:, index[unit.input]] -= unit.extra_input(flow)
+    for store, net in zip(network.stores, (flows.discharge - flows.charge).T, strict=True):
+        total[:, index[store.node]] += net
+    for line, flow in zip(network.lines, flows.lines.T, strict=True):
+        total[:, index[line.start]] -= flow
+        total[:, index[line.end]] += flow
+    return total
+
+
+def running_cost(unit: Unit, flow: Floats, on: Floats, step_h: float) -> Floats:
+    """The unit's own cost at each step, which is the last axis. Fuel counts at its source."""
+    hourly = (unit.cost + unit.square_cost * flow) * flow + unit.hourly_cost * on
+    if unit.cost_lines:
+        hourly = hourly + np.max([a * flow + b * on for a, b in unit.cost_lines], axis=0)
+    cost = hourly * step_h
+    if unit.switching and unit.switching.startup_cost:
+        starts = np.diff(on, prepend=float(unit.switching.initially_on)) > 0
+        cost = cost + unit.switching.startup_cost * starts
+    return np.asarray(cost)
+
+
+def bill(network: Network, flows: Flows) -> pd.DataFrame:
+    """Every cost as a row of item, kind, carrier, party and cost.
+
+    Payments for exchange appear once for each side, so they cancel in the total (Eq. 21).
+    """
+    hours, rows = network.step_h, []
+    for k, unit in enumerate(network.units):
+        flow, receiver = flows.units[:, k], network.node(unit.output)
+        cost = running_cost(unit, flow, flows.on[:, k], hours).sum()
+        cost += (unit.reserve_cost or 0.0) * flows.reserve[:, k].sum() * hours
+        rows.append((unit.name, unit.kind, receiver.carrier, unit.party, cost))
+        if unit.tariff is not None and unit.input:
+            payment, sender = unit.tariff @ flow * hours, network.node(unit.input)
+            rows.append((unit.name, "exchange", receiver.carrier, receiver.party, payment))
+            rows.append((unit.name, "exchange", receiver.carrier, sender.party, -payment))
+    for store, out in zip(network.stores, flows.discharge.sum(axis=0), strict=True):
+        node = network.node(store.node)
+        rows.append((store.name, store.kind, node.carrier, node.party, store.cost * out * hours))
+    slack = zip(network.nodes, flows.unserved.sum(axis=0), flows.spill.sum(axis=0), strict=True)
+    for node, unserved, spill in slack:
+        priced = ("unserved", unserved, node.unserved_cost), ("spill", spill, node.spill_cost)
+        for kind, amount, price in priced:
+            rows.append((node.name, kind, node.carrier, node.party, amount * hours * (price or 0)))
+    return pd.DataFrame(rows, columns=["item", "kind", "carrier", "party", "cost"])
+
+
+def totals(costs: pd.DataFrame, by: str) -> dict[str, float]:
+    """Sum a bill by one of its columns."""
+    return {str(name): float(sum_) for name, sum_ in costs.groupby(by)["cost"].sum().items()}

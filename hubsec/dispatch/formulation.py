@@ -1,0 +1,83 @@
+"""One network's equations, assembled from its components."""
+
+from typing import Any
+
+import numpy as np
+
+from hubsec.dispatch.components import balance, lines, one_way, reserve, store, unit
+from hubsec.dispatch.equations import Equations, Numbers
+from hubsec.dispatch.flows import Flows
+from hubsec.optimize.program import Solution
+from hubsec.support import Floats
+from hubsec.system.network import Network
+
+_OVERLAP = 1e-7
+
+
+def declare(block: Any, network: Network, *, exclusive: bool) -> Equations:
+    """State the network on a Pyomo block; `exclusive` adds the one-way rules."""
+    model = Equations(block, network.steps, network.step_h)
+    for each_unit in network.units:
+        unit.declare(model, each_unit)
+    for each_store in network.stores:
+        store.declare(model, each_store)
+    lines.declare(model, network)
+    if network.reserve is not None:
+        reserve.declare(model, network)
+    if exclusive:
+        one_way.declare(model, network)
+    balance.declare(model, network)
+    return model
+
+
+def load(numbers: Numbers, network: Network) -> None:
+    """Write the network's bounds, costs and right-hand sides into the compiled program."""
+    for each_unit in network.units:
+        unit.load(numbers, each_unit)
+    for each_store in network.stores:
+        store.load(numbers, each_store)
+    lines.load(numbers, network)
+    if network.reserve is not None:
+        reserve.load(numbers, network)
+    balance.load(numbers, network)
+
+
+class Reader:
+    """Turns the solver's vector back into flows and prices."""
+
+    def __init__(self, numbers: Numbers, network: Network) -> None:
+        units, stores, nodes = (network.names(kind) for kind in ("units", "stores", "nodes"))
+        self._tables = {
+            "units": numbers.table(units, "flow"),
+            "on": numbers.table(units, "on"),
+            "reserve": numbers.table(units, "reserve"),
+            "charge": numbers.table(stores, "charge"),
+            "discharge": numbers.table(stores, "discharge"),
+            "levels": numbers.table(stores, "level"),
+            "lines": numbers.table(network.names("lines"), "flow"),
+            "unserved": numbers.table(nodes, "unserved"),
+            "spill": numbers.table(nodes, "spill"),
+        }
+        self._balances = np.array([numbers.rows[node, "balance"] for node in nodes]).T
+        self._lossless = np.array([each.lossless for each in network.stores], dtype=bool)
+        self._opposed = [
+            (numbers.columns[forward], numbers.columns[backward])
+            for forward, _, backward, _ in one_way.pairs(network)
+        ]
+        self._per_amount = numbers.step_h * numbers.weight
+
+    def runs_both_ways(self, solution: Solution) -> bool:
+        values = solution.values
+        return any(np.minimum(values[a], values[b]).max() > _OVERLAP for a, b in self._opposed)
+
+    def flows(self, solution: Solution) -> Flows:
+        padded = np.append(solution.values + 0.0, 0.0)  # column -1 reads as zero; -0.0 becomes 0.0
+        found = {name: padded[columns] for name, columns in self._tables.items()}
+        found["on"] = np.where(self._tables["on"] < 0, 1.0, found["on"].round())
+        both = np.minimum(found["charge"], found["discharge"]) * self._lossless
+        found["charge"] -= both
+        found["discharge"] -= both
+        return Flows(**found)
+
+    def prices(self, solution: Solution) -> Floats:
+        return solution.duals[self._balances] / self._per_amount + 0.0

@@ -1,0 +1,129 @@
+"""A compiled dispatch model that is solved again whenever the numbers change."""
+
+import time
+from collections.abc import Sequence
+
+from pyomo.core import Block, ConcreteModel, ConstraintList
+
+from hubsec.dispatch import formulation
+from hubsec.dispatch.diagnosis import diagnose
+from hubsec.dispatch.equations import Numbers
+from hubsec.dispatch.schedule import Schedule
+from hubsec.dispatch.settings import Solver
+from hubsec.errors import InfeasibleError, InputError
+from hubsec.optimize.external import PyomoSolver
+from hubsec.optimize.highs import HighsSolver
+from hubsec.optimize.program import Program, collector_paused
+from hubsec.system.network import Network
+
+
+def _structure(network: Network) -> object:
+    """All that goes into the constraint matrix, and so cannot change between solves."""
+    return (
+        network.steps,
+        network.step_h,
+        network.reserve is None,
+        [(n.name, n.unserved_cost is None, n.spill_cost is None) for n in network.nodes],
+        [
+            (
+                (u.name, u.ports, u.capacity, u.minimum, u.cost_lines, u.part_load, u.ramp_per_h),
+                (s := u.switching) and (s.min_up_h, s.min_down_h, s.startup_cost > 0),
+            )
+            for u in network.units
+        ],
+        [(s.name, s.node, s.limits(network.step_h), s.dynamics(1.0)) for s in network.stores],
+        [demand.node for demand in network.demands],
+        [(line.name, line.start, line.end, line.reactance, line.shift) for line in network.lines],
+    )
+
+
+class _Compiled:
+    """Scenarios of one network, which share their on/off decisions, inside one solver."""
+
+    def __init__(
+        self, network: Network, weights: Sequence[float], solver: Solver, *, exclusive: bool
+    ) -> None:
+        with collector_paused():
+            model = ConcreteModel(network.name)
+            model.scenario = Block(range(len(weights)))
+            stated = [
+                formulation.declare(block, network, exclusive=exclusive)
+                for block in model.scenario.values()
+            ]
+            model.one_commitment = ConstraintList()
+            for other in stated[1:]:
+                for key in (key for key in other.variables if key[1] == "on"):
+                    for ours, first in zip(
+                        other.variables[key], stated[0].variables[key], strict=True
+                    ):
+                        model.one_commitment.add(ours - first == 0)
+            self.program = Program(model)
+            self.numbers = [
+                Numbers(e, self.program, w) for e, w in zip(stated, weights, strict=True)
+            ]
+        self.exclusive = exclusive
+        self.readers = [formulation.Reader(numbers, network) for numbers in self.numbers]
+        self.solver = (
+            HighsSolver(self.program)
+            if solver.name == "highs"
+            else PyomoSolver(self.program, solver.name)
+        )
+
+    def solve(
+        self, networks: Sequence[Network], gap: float, time_limit_s: float | None
+    ) -> list[Schedule] | None:
+        """Return a schedule per scenario, or None if something runs both ways at once."""
+        scenarios = list(zip(self.numbers, networks, strict=True))
+        self.program.offset, self.program.square[:] = 0.0, 0.0
+        for numbers, network in scenarios:
+            formulation.load(numbers, network)
+        try:
+            solution = self.solver.solve(gap=gap, time_limit_s=time_limit_s)
+        except InfeasibleError:
+            raise InfeasibleError(diagnose(scenarios)) from None
+        if not self.exclusive and any(reader.runs_both_ways(solution) for reader in self.readers):
+            return None
+        return [
+            Schedule(network, r.flows(solution), r.prices(solution), solution.status, solution.gap)
+            for network, r in zip(networks, self.readers, strict=True)
+        ]
+
+
+class DispatchModel:
+    """Compiles a network once, then solves it for any demands, prices, weather and states.
+
+    With several `weights` it holds that many scenarios under one commitment, and minimises
+    their weighted cost.
+    """
+
+    def __init__(
+        self, network: Network, solver: Solver | None = None, weights: Sequence[float] = (1.0,)
+    ) -> None:
+        self.network, self.solver, self._weights = network, solver or Solver(), weights
+        self._structure = _structure(network)
+        self._plain = _Compiled(network, weights, self.solver, exclusive=False)
+        self._exclusive: _Compiled | None = None
+
+    def solve(self, network: Network | None = None) -> Schedule:
+        """Return the cheapest schedule for `network`, by default the one compiled."""
+        return self.solve_scenarios([network or self.network])[0]
+
+    def solve_scenarios(self, networks: Sequence[Network]) -> list[Schedule]:
+        """Return the cheapest schedules for one network per weight."""
+        if any(_structure(network) != self._structure for network in networks):
+            raise InputError(
+                "this network differs from the compiled one in more than its series, costs and "
+                "initial states; build a new DispatchModel for it"
+            )
+        started, limit = time.monotonic(), self.solver.time_limit_s
+        schedules = self._plain.solve(networks, self.solver.gap, limit)
+        if schedules is None:
+            if self._exclusive is None:
+                self._exclusive = _Compiled(
+                    self.network, self._weights, self.solver, exclusive=True
+                )
+            # The first answer is unusable, so the second search gets at least half of the time.
+            left = limit and max(limit - (time.monotonic() - started), limit / 2)
+            schedules = self._exclusive.solve(networks, self.solver.gap, left)
+        assert schedules is not None
+        return schedules

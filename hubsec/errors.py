@@ -1,0 +1,51 @@
+"""The errors and the warning that hubsec raises on purpose."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class HubsecError(Exception):
+    """Root of every hubsec error. Its message is written for the user."""
+
+
+class InputError(HubsecError, ValueError):
+    """A file, value or name that cannot be used. Commands exit with 2."""
+
+
+class SolveError(HubsecError):
+    """An optimisation that gave no usable answer. Commands exit with 3."""
+
+
+class InfeasibleError(SolveError):
+    """No schedule meets all the limits."""
+
+
+class HubsecWarning(UserWarning):
+    """The work went on, but the user should know something about it."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """Return the likeliest meant name as a question, or else list the choices."""
+    choices = list(known)
+    if close := difflib.get_close_matches(name, choices, n=1):
+        return f'did you mean "{close[0]}"?'
+    return f"choose from {some(choices, 12)}" if choices else "there are none"
+
+
+def some(names: Iterable[str], most: int = 5) -> str:
+    """Join the first few names, and count the rest."""
+    listed = list(names)
+    rest = f" and {len(listed) - most} more" if len(listed) > most else ""
+    return ", ".join(listed[:most]) + rest
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put `place` in front of any `InputError` raised inside, unless it is there already."""
+    try:
+        yield
+    except InputError as error:
+        if not place or str(error).startswith(f"{place}:"):
+            raise
+        raise InputError(f"{place}: {error}") from None

@@ -1,0 +1,211 @@
+"""Cells as times, however they are written."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hubsec.errors import InputError
+from hubsec.support import Bools, Floats, Ints
+
+ORDERS = ("dmy", "mdy", "ymd")
+INVALID = np.iinfo(np.int64).min  # NaT, in the microseconds that this module counts in
+SECOND = 1_000_000
+HOUR = 3600 * SECOND
+DAY = 24 * HOUR
+
+_MONTHS = (
+    "jan|jän|ene|gen",
+    "feb|fév|fev",
+    "mar|mär|mrz|mrt|maa",
+    "apr|avr|abr",
+    "may|mai|mei|mag",
+    "jun|juin|giu",
+    "jul|juil|lug",
+    "aug|aoû|ago",
+    "sep|set",
+    "oct|okt|ott",
+    "nov",
+    "dec|dez|déc|dic",
+)
+_WEEKDAY = r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|mo|di|mi|do|fr|sa|so)\.?,? +"
+_ZONES_H = {
+    **{"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2},
+    **{"mesz": 2, "eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7},
+    **{"mdt": -6, "pst": -8, "pdt": -7},
+}
+_CLOCK = (
+    r"(?P<hour>\d{1,2})(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d)(?:[.,:](?P<part>\d+))?)?)?"
+    r" ?(?P<half>[ap]\.?m\.?)?(?: uhr)?"
+    rf" ?(?P<zone>{'|'.join(_ZONES_H)})? ?(?:(?P<sign>[-+])(?P<zh>\d\d?):?(?P<zm>\d\d)?)?"
+)
+_STAMP = (
+    r"^(?P<a>#?\d{1,4})(?:st|nd|rd|th)?(?P<mark>[-/. ]) ?(?P<b>#?\d{1,2})(?:st|nd|rd|th)?[-/., ] ?"
+    rf"(?P<c>\d{{1,4}})\.?(?:(?:[t_:]|,? +(?:- |at )?){_CLOCK})?$"
+)
+_RESPELLINGS = (
+    (r"[\s\x{a0}\x{202f}]+", " "),
+    (r"^['=\"]+|\"$", ""),
+    (_WEEKDAY, ""),
+    (r"^(\d{4})(\d\d)(\d\d)[t _]?(\d\d)(\d\d)(\d\d)", r"\1-\2-\3 \4:\5:\6"),
+    (r"^(\d{4})(\d\d)(\d\d)[t _:]?(\d\d)(\d\d)", r"\1-\2-\3 \4:\5"),
+    (r"^(\d{4})(\d\d)(\d\d)[t _]?(\d\d)$", r"\1-\2-\3 \4"),
+    (r"^(\d{4})(\d\d)(\d\d)( |$)", r"\1-\2-\3\4"),
+    (r"^(\d{4})年(\d\d?)月(\d\d?)日", r"\1-\2-\3"),
+    (r"^(\d{4}-\d\d)$", r"\1-01"),
+    (r"(\d:\d\d) - .*\d:\d\d.*$", r"\1"),  # an interval counts from its start
+)
+_MONTH_NAMES = [
+    (rf"(^|[^a-zäéû])(?:{names})[a-zäéû]*\.?", rf"\1#{number}")
+    for number, names in enumerate(_MONTHS, start=1)
+]
+_CLOCK_PATTERN = re.compile(rf"^(?=.*:|.*m){_CLOCK}(?: ?- ?\d\d?:\d\d)?$")
+
+
+def _fields(text: Any) -> Any:
+    text = pc.utf8_lower(text)
+    parts = pc.extract_regex(text, _STAMP)
+    if parts.null_count:
+        for pattern, replacement in (*_RESPELLINGS, *_MONTH_NAMES):
+            text = pc.replace_substring_regex(text, pattern, replacement)
+        parts = pc.extract_regex(text, _STAMP)
+    return parts
+
+
+def look_like_dates(cells: list[str]) -> Bools:
+    """Which cells have the form of a date, with or without a time. Bare digits do not count."""
+    worth = [
+        c if 7 <= len(c) < 60 and not re.fullmatch(r"[-+\d]\d*[.,]?\d*", c) else "" for c in cells
+    ]
+    if not any(worth):
+        return np.zeros(len(cells), dtype=bool)
+    found = _fields(pa.array(worth, pa.string())).is_valid().to_numpy(zero_copy_only=False)
+    return np.asarray(found)
+
+
+def is_clock(cell: str) -> bool:
+    return _CLOCK_PATTERN.match(cell.lower()) is not None
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A column's times under each possible order of day, month and year."""
+
+    times: dict[str, Ints]  # INVALID where that order gives no real date
+    date_like: Bools
+    zoned: Bools
+    dotted: bool = False
+
+
+def compose(year: Floats, month: Floats, day: Floats, seconds: Floats) -> Ints:
+    """Calendar fields as microseconds, or INVALID where they make no date."""
+    with np.errstate(invalid="ignore"):
+        real = (year >= 1700) & (year <= 2250) & (month >= 1) & (month <= 12) & (day >= 1)
+        real &= (day <= 31) & (np.abs(seconds) < 1e6) & ((year + month + day) % 1 == 0)
+    months = np.where(real, (year - 1970) * 12 + month - 1, 0).astype(int).astype("datetime64[M]")
+    days = months.astype("datetime64[D]") + np.where(real, day - 1, 0).astype(int)
+    real &= days.astype("datetime64[M]") == months
+    clock = np.where(real, seconds * SECOND, 0).round().astype(int)
+    return np.where(real, days.astype(int) * DAY + clock, INVALID)
+
+
+def parse_text(text: Any) -> Reading:
+    """Read written dates. Those with an offset come back in UTC."""
+    everywhere = np.ones(len(text), dtype=bool)
+    for zone in (None, "UTC"):
+        try:  # all ISO 8601: the quick and usual case
+            times = text.cast(pa.timestamp("ns", zone)).cast(pa.int64()).to_numpy() // 1000
+            return Reading({"ymd": times}, everywhere, everywhere & bool(zone))
+        except pa.ArrowInvalid:
+            continue
+    parts = _fields(text)
+
+    def word(name: str) -> Any:
+        return pc.fill_null(pc.struct_field(parts, name), "")
+
+    def number(name: str, prefix: str = "0") -> Floats:
+        digits = pc.binary_join_element_wise(prefix, pc.utf8_ltrim(word(name), "#"), "")
+        return np.asarray(digits.cast(pa.float64()).to_numpy())
+
+    def starts(name: str, letters: str) -> Bools:
+        return np.asarray(pc.starts_with(word(name), letters).to_numpy(zero_copy_only=False))
+
+    def length(name: str) -> Ints:
+        return np.asarray(pc.utf8_length(word(name)).to_numpy())
+
+    hour, minute, second = number("hour"), number("minute"), number("second")
+    halved = length("half") > 0
+    real = (minute < 60) & (second < 61) & (hour <= np.where(halved, 12, 24))
+    real &= (hour < 24) | (minute + second == 0)
+    hour = np.where(halved, hour % 12 + 12 * starts("half", "p"), hour)
+    named = pc.fill_null(pc.index_in(word("zone"), pa.array(list(_ZONES_H))), -1).to_numpy()
+    offset_h = np.array([*_ZONES_H.values(), 0])[named]
+    offset_h = offset_h + np.where(starts("sign", "-"), -1, 1) * (number("zh") + number("zm") / 60)
+    seconds = (hour - offset_h) * 3600 + minute * 60 + second + number("part", "0.")
+    seconds = np.where(real, seconds, np.nan)
+
+    def dated(year: str, month: str, day: str) -> Ints:
+        value = number(year)
+        value = np.where(length(year) == 2, value + np.where(value < 70, 2000, 1900), value)
+        wrong = starts(year, "#") | starts(day, "#")
+        return compose(np.where(wrong, 0, value), number(month), number(day), seconds)
+
+    orders = {"dmy": dated("c", "b", "a"), "mdy": dated("c", "a", "b"), "ymd": dated("a", "b", "c")}
+    # A four-digit year in front is the same date whatever the other rows are.
+    times = {o: np.where(length("a") == 4, orders["ymd"], each) for o, each in orders.items()}
+    date_like = parts.is_valid().to_numpy(zero_copy_only=False)
+    zoned = (named >= 0) | (length("sign") > 0)
+    return Reading(times, date_like, zoned, dotted=bool(starts("mark", ".").any()))
+
+
+def _irregularity(times: Ints) -> int:
+    """How many steps between the distinct times differ from the usual one."""
+    distinct = np.unique(times[:2_000_000])
+    as_dates = pd.DatetimeIndex(distinct.astype("datetime64[us]"))
+    monthly = len(set(as_dates.day)) == 1 and len(np.unique(distinct % DAY)) == 1
+    steps = np.diff(as_dates.year * 12 + as_dates.month if monthly else distinct)
+    if not len(steps):
+        return 0
+    return int((steps > 20 * np.median(steps)).sum() + (np.diff(times[:2_000_000]) < -DAY).sum())
+
+
+def choose_order(candidates: dict[str, Ints], dotted: bool, example: str) -> tuple[str, str | None]:
+    """Pick among orders that all give real dates. Return the order and a note on why."""
+    first = next(iter(candidates))
+    if all(np.array_equal(times, candidates[first]) for times in candidates.values()):
+        return first, None
+    if dotted and "dmy" in candidates:
+        return "dmy", None
+    breaks = {order: _irregularity(times) for order, times in candidates.items()}
+    best = [order for order in breaks if breaks[order] == min(breaks.values())]
+    if len(best) > 1 and "ymd" in best:  # a short year in front is rare; it needs evidence
+        best.remove("ymd")
+    if len(best) == 1 or np.array_equal(*(candidates[order] for order in best)):
+        return best[0], f"dates read as {best[0]}, which makes them even (--date-order overrides)"
+    raise InputError(
+        f"{example} may be day-first or month-first; set --date-order dmy or --date-order mdy"
+    )
+
+
+def numeric_unit(name: str, typical: float) -> tuple[float, float, str]:
+    """For times given as numbers, return microseconds per unit, the zero, and a description."""
+    for unit, scale in (("ns", 1e-3), ("µs", 1.0), ("ms", 1e3), ("s", 1e6)):
+        if 1e8 * SECOND <= typical * scale < 5e9 * SECOND:
+            return scale, 0.0, f"Unix time in {unit}"
+    words = set(re.findall(r"[a-z]+", name.lower()))
+    for unit, scale, names in (
+        ("milliseconds", 1e3, {"ms"}),
+        ("seconds", SECOND, {"s", "sec", "second", "seconds"}),
+        ("minutes", 60 * SECOND, {"min", "minute", "minutes"}),
+        ("hours", HOUR, {"h", "hr", "hour", "hours"}),
+        ("days", DAY, {"d", "day", "days"}),
+    ):
+        if words & names:
+            return scale, 0.0, f"elapsed {unit}"
+    if 25_000 <= typical < 80_000:
+        return DAY, -25569.0 * DAY, "spreadsheet day numbers"
+    return SECOND, 0.0, "elapsed seconds"

@@ -1,0 +1,72 @@
+"""Tables as CSV files in which text can never run as a formula."""
+
+import csv
+import io
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from hubsec.formats.files import PathLike, writing
+
+_FORMULA = r"^([-=+@\t\r])"
+_ROWS = 50_000
+
+
+def _as_text(column: pd.Series) -> pa.Array:
+    if pd.api.types.is_datetime64_any_dtype(column):
+        zoned = column.dt.tz is not None
+        stamps = pa.array(column.dt.as_unit("us"))
+        if zoned:
+            text = pc.strftime(stamps, "%Y-%m-%d %H:%M:%S%Ez")
+        else:
+            text = stamps.cast(pa.string())
+        return pc.replace_substring(text, ".000000", "")
+    if pd.api.types.is_bool_dtype(column):
+        return pa.array(column.to_numpy(dtype=np.int8))
+    if pd.api.types.is_numeric_dtype(column):
+        return pa.array(column)
+    text = pa.array(column.astype("string"), pa.string())
+    return pc.replace_substring_regex(text, _FORMULA, r"'\1")
+
+
+def _encode(frame: pd.DataFrame) -> bytes:
+    columns = [_as_text(frame.iloc[:, index]) for index in range(frame.shape[1])]
+    table = pa.table(columns, names=list(map(str, range(len(columns)))))
+    try:
+        sink = io.BytesIO()
+        options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
+        pyarrow.csv.write_csv(table, sink, options)
+        return sink.getvalue()
+    except pa.ArrowInvalid:  # some cell needs quotes, which Arrow would put on every cell
+        text = io.StringIO()
+        rows = zip(*(column.to_pylist() for column in columns), strict=True)
+        csv.writer(text, lineterminator="\n").writerows(rows)
+        return text.getvalue().encode()
+
+
+@contextmanager
+def csv_writer(path: PathLike) -> Iterator[Callable[[pd.DataFrame], None]]:
+    """Yield a function that appends frames. The file appears only when the block ends well."""
+    with writing(path) as file:
+        started = False
+
+        def append(frame: pd.DataFrame) -> None:
+            nonlocal started
+            if not started:
+                file.write(_encode(pd.DataFrame([list(map(str, frame.columns))])))
+                started = True
+            for first in range(0, len(frame), _ROWS):
+                file.write(_encode(frame.iloc[first : first + _ROWS]))
+
+        yield append
+
+
+def write_csv(path: PathLike, frame: pd.DataFrame) -> None:
+    """Write a frame's columns, but not its index."""
+    with csv_writer(path) as append:
+        append(frame)

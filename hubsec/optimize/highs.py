@@ -1,0 +1,208 @@
+"""Keeps a program inside HiGHS, so that a re-solve sends only the numbers that changed."""
+
+import math
+import time
+from dataclasses import replace
+
+import numpy as np
+from highspy import Highs, HighsModelStatus, HighsStatus
+from scipy import sparse
+
+from hubsec.errors import InfeasibleError, SolveError
+from hubsec.optimize.program import Program, Solution
+from hubsec.support import Floats, Ints
+
+_TANGENT_TOLERANCE = 1e-10  # relative error allowed in the quadratic part of the cost
+_MOST_ROUNDS = 200
+_INTEGRAL = 1e-7
+
+
+def new_highs(
+    matrix: sparse.csc_array,
+    cost: Floats,
+    bounds: tuple[Floats, ...],
+    row_bounds: tuple[Floats, ...],
+) -> Highs:
+    """Return a silent HiGHS instance that holds a linear program."""
+    highs = Highs()
+    highs.silent()
+    highs.setOptionValue("threads", 1)
+    rows, columns = matrix.shape
+    column_wise, minimise = 1, 1
+    status = highs.passModel(
+        *(columns, rows, matrix.nnz, column_wise, minimise, 0.0, cost, *bounds, *row_bounds),
+        *(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data),
+        np.zeros(columns, dtype=np.int32),
+    )
+    if status == HighsStatus.kError:
+        raise SolveError("the solver refused the model: its numbers are too large or too small")
+    return highs
+
+
+class HighsSolver:
+    """Solves a `Program` again and again, each time from the previous basis.
+
+    Quadratic costs are met by tangents, added until they are exact to 1e-10. Unlike the
+    quadratic solver in HiGHS, that also works with integers and keeps the warm start.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self._highs: Highs | None = None
+        self._sent: list[Floats] = []
+        self._square = np.zeros(0)
+        self._curved: Ints = np.zeros(0, dtype=int)
+        self._deadline = math.inf
+
+    def solve(self, *, gap: float = 1e-6, time_limit_s: float | None = None) -> Solution:
+        """Solve to a relative `gap`, or return the best point found within the time limit."""
+        program = self.program
+        self._deadline = time.monotonic() + (math.inf if time_limit_s is None else time_limit_s)
+        relaxed = self._continuous(program.lower, program.upper)
+        whole = relaxed.values[program.integer]
+        if np.all(np.abs(whole - whole.round()) <= _INTEGRAL):
+            return relaxed
+        # Rounding up is often optimal already, and gives the search a plan to fall back on.
+        best, bound = self._with_integers(np.ceil(relaxed.values - _INTEGRAL)), relaxed.objective
+        for _ in range(_MOST_ROUNDS):
+            if best and replace(best, bound=bound).gap <= gap:
+                break
+            values, proven, finished = self._branch_and_bound(best, gap)
+            bound = max(bound, proven)
+            found = None if values is None else self._with_integers(values.round())
+            improved = found is not None and (best is None or found.objective < best.objective)
+            best = found if improved else best
+            if best is None:
+                raise SolveError(
+                    "the solver's answer failed its check" if finished else _OUT_OF_TIME
+                )
+            if not finished:
+                return replace(best, status="time_limit", bound=bound)
+            if not len(self._curved):
+                break
+        assert best is not None
+        return replace(best, bound=bound)
+
+    def _with_integers(self, values: Floats) -> Solution | None:
+        """Solve with the integers held, which also gives duals. It is quick, so never cut short."""
+        program, deadline = self.program, self._deadline
+        self._deadline = math.inf
+        try:
+            return self._continuous(
+                np.where(program.integer, values, program.lower),
+                np.where(program.integer, values, program.upper),
+            )
+        except InfeasibleError:
+            return None
+        finally:
+            self._deadline = deadline
+
+    def _branch_and_bound(
+        self, start: Solution | None, gap: float
+    ) -> tuple[Floats | None, float, bool]:
+        """Return the best point, the proven bound, and whether the search finished."""
+        program = self.program
+        highs = self._send(program.lower, program.upper)
+        columns = np.flatnonzero(program.integer).astype(np.int32)
+        basis = highs.getBasis()
+        highs.changeColsIntegrality(len(columns), columns, np.ones(len(columns), dtype=np.uint8))
+        highs.setOptionValue("mip_rel_gap", gap / 2)
+        if start:
+            highs.setSolution(len(columns), columns, start.values[columns])
+        try:
+            finished = self._run(highs, mixed=True)
+            info, solution = highs.getInfo(), highs.getSolution()
+            values = np.array(solution.col_value)[: len(program.cost)]
+            feasible = info.primal_solution_status == 2
+            return values if feasible else None, info.mip_dual_bound + program.offset, finished
+        finally:
+            highs.changeColsIntegrality(len(columns), columns, np.zeros(len(columns), np.uint8))
+            if basis.valid:
+                highs.setBasis(basis)
+
+    def _continuous(self, lower: Floats, upper: Floats) -> Solution:
+        program, count = self.program, len(lower)
+        highs = self._send(lower, upper)
+        for _ in range(_MOST_ROUNDS):
+            if not self._run(highs, mixed=False):
+                raise SolveError(_OUT_OF_TIME)
+            solution = highs.getSolution()
+            everything = np.array(solution.col_value)
+            values, modelled = everything[:count], everything[count:]
+            objective = program.objective(values)
+            missed = self._square[self._curved] * values[self._curved] ** 2 - modelled
+            # HiGHS ignores a tangent that is violated by less than its tolerance of 1e-7.
+            loose = missed > max(_TANGENT_TOLERANCE * abs(objective) / max(len(missed), 1), 3e-7)
+            if not loose.any():
+                duals = np.array(solution.row_dual)[: len(program.row_lower)]
+                return Solution("optimal", values, duals, objective, objective - missed.sum())
+            self._add_tangents(highs, np.flatnonzero(loose), values[self._curved][loose])
+        raise SolveError("the quadratic costs did not converge")
+
+    def _run(self, highs: Highs, *, mixed: bool) -> bool:
+        """Run the solver; return False if time ran out."""
+        left = max(self._deadline - time.monotonic(), 0.0)
+        # The simplex compares its limit with the instance's whole life; the MIP search does not.
+        highs.setOptionValue("time_limit", left + (0.0 if mixed else highs.getRunTime()))
+        highs.run()
+        status = highs.getModelStatus()
+        if status not in _DEFINITE:
+            highs.clearSolver()  # a stale basis can defeat the simplex
+            highs.run()
+            status = highs.getModelStatus()
+        if status in (HighsModelStatus.kInfeasible, HighsModelStatus.kUnboundedOrInfeasible):
+            raise InfeasibleError("no solution meets all the limits")
+        if status not in _DEFINITE:
+            raise SolveError(f"the solver stopped: {highs.modelStatusToString(status).lower()}")
+        return bool(status == HighsModelStatus.kOptimal)
+
+    def _send(self, lower: Floats, upper: Floats) -> Highs:
+        program, highs = self.program, self._highs
+        now = [program.cost, lower, upper, program.row_lower, program.row_upper]
+        rows = len(program.row_lower)
+        if (
+            highs is None
+            or not np.array_equal(program.square, self._square)
+            or highs.getNumRow() > rows + 60 * len(self._curved)  # old tangents slow each solve
+        ):
+            highs = self._highs = self._start(lower, upper)
+        else:
+            moved = [new != old for new, old in zip(now, self._sent, strict=True)]
+            at = np.flatnonzero(moved[0]).astype(np.int32)
+            highs.changeColsCost(len(at), at, program.cost[at])
+            at = np.flatnonzero(moved[1] | moved[2]).astype(np.int32)
+            highs.changeColsBounds(len(at), at, lower[at], upper[at])
+            at = np.flatnonzero(moved[3] | moved[4]).astype(np.int32)
+            highs.changeRowsBounds(len(at), at, program.row_lower[at], program.row_upper[at])
+        self._sent = [array.copy() for array in now]
+        return highs
+
+    def _start(self, lower: Floats, upper: Floats) -> Highs:
+        program = self.program
+        row_bounds = program.row_lower, program.row_upper
+        highs = new_highs(program.matrix, program.cost, (lower, upper), row_bounds)
+        self._square = program.square.copy()
+        self._curved = np.flatnonzero(self._square)
+        if count := len(self._curved):
+            none = np.zeros(0, dtype=np.int32)
+            bounds = np.zeros(count), np.full(count, math.inf)
+            highs.addCols(count, np.ones(count), *bounds, 0, none, none, np.zeros(0))
+            low, high = (np.clip(b[self._curved], -1e6, 1e6) for b in (lower, upper))
+            for share in (0.0, 0.25, 0.5, 0.75, 1.0):
+                self._add_tangents(highs, np.arange(count), low + share * (high - low))
+        return highs
+
+    def _add_tangents(self, highs: Highs, which: Ints, at: Floats) -> None:
+        """Add `modelled >= square (2 at x - at^2)` for the chosen quadratic terms."""
+        count, columns = len(which), self._curved[which]
+        square = self._square[columns]
+        highs.addRows(
+            *(count, -square * at**2, np.full(count, math.inf), 2 * count),
+            np.arange(0, 2 * count, 2, dtype=np.int32),
+            np.column_stack([columns, len(self._square) + which]).ravel().astype(np.int32),
+            np.column_stack([-2 * square * at, np.ones(count)]).ravel(),
+        )
+
+
+_OUT_OF_TIME = "the time limit passed before any feasible plan was found; allow more time"
+_DEFINITE = (HighsModelStatus.kOptimal, HighsModelStatus.kTimeLimit, HighsModelStatus.kInfeasible)

@@ -1,0 +1,50 @@
+"""Type names, seeding and progress reporting, shared by every layer."""
+
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hubsec.errors import InputError
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Bools: TypeAlias = NDArray[np.bool_]
+Tracker: TypeAlias = Callable[[Sequence[Any], str], Iterable[Any]]
+T = TypeVar("T")
+
+HOUR_S = 3600.0
+DAY_S = 86400.0
+
+_tracker: ContextVar[Tracker | None] = ContextVar("tracker", default=None)
+
+
+def generator(seed: int, purpose: str, index: int = 0) -> np.random.Generator:
+    """Return a random stream that is independent of those for any other purpose or index.
+
+    This keeps training, calibration and test data disjoint under one user seed.
+    """
+    if seed < 0:
+        raise InputError(f"seed is {seed}, but must be at least 0")
+    key = (zlib.crc32(purpose.encode()), index)
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+
+def track(items: Sequence[T], label: str) -> Iterable[T]:
+    """Iterate over long work, under a progress bar if the caller has set one up."""
+    tracker = _tracker.get()
+    return items if tracker is None else tracker(items, label)
+
+
+@contextmanager
+def tracking(tracker: Tracker | None) -> Iterator[None]:
+    """Send all `track` loops inside the block through `tracker`."""
+    token = _tracker.set(tracker)
+    try:
+        yield
+    finally:
+        _tracker.reset(token)

@@ -1,0 +1,1 @@
+"""What exists: validated, immutable descriptions of energy systems and their readings."""

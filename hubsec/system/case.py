@@ -1,0 +1,163 @@
+"""A whole energy system, and its reduction to general parts."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Self, TypeVar
+
+from pydantic import Field, model_validator
+
+from hubsec.errors import InputError, located, suggest
+from hubsec.system import network
+from hubsec.system.definition import Definition, Name, label
+from hubsec.system.general import Carrier, Converter, Demand, Source, Store
+from hubsec.system.grid import Bus, Generator, Line, Reserve
+from hubsec.system.hub import Hub
+from hubsec.system.network import GRID, Network, Node, Part
+from hubsec.system.renewables import PV, Tidal, Wind
+from hubsec.system.series import Profile, Sampler
+from hubsec.system.timeline import Timeline
+from hubsec.system.uncertainty import WEATHER, Uncertainty
+
+P = TypeVar("P", bound=Part)
+
+_STANDARD_UNITS = {"electricity": "MW", "gas": "MW", "heat": "MW", "water": "m3/h"}
+_ELECTRIC_SECTIONS = ("lines", "generators", "pv", "wind", "tidal")
+_SECTIONS = ("buses", *_ELECTRIC_SECTIONS, "hubs", "sources", "converters", "stores", "demands")
+
+
+class Case(Definition):
+    """A validated multi-carrier energy system. Its fields are the keys of a case file."""
+
+    name: Name
+    description: str = ""
+    time: Timeline = Field(default_factory=Timeline)
+    carriers: dict[Name, Carrier] = Field(default_factory=dict)
+    profiles: dict[Name, Profile] = Field(default_factory=dict)
+    buses: tuple[Bus, ...] = ()
+    lines: tuple[Line, ...] = ()
+    generators: tuple[Generator, ...] = ()
+    pv: tuple[PV, ...] = ()
+    wind: tuple[Wind, ...] = ()
+    tidal: tuple[Tidal, ...] = ()
+    hubs: tuple[Hub, ...] = ()
+    sources: tuple[Source, ...] = ()
+    converters: tuple[Converter, ...] = ()
+    stores: tuple[Store, ...] = ()
+    demands: tuple[Demand, ...] = ()
+    reserve: Reserve | None = None
+    uncertainty: Uncertainty | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for carrier, unit in _STANDARD_UNITS.items():
+            given = self.carriers.get(carrier)
+            if given and "unit" in given.model_fields_set and given.unit != unit:
+                raise ValueError(f'carriers, {carrier}: unit is "{given.unit}", but must be {unit}')
+        if any(hub.name == GRID for hub in self.hubs):
+            raise ValueError(f'a hub cannot be named "{GRID}": that is the party outside the hubs')
+        if self.reserve and not self.generators:
+            raise ValueError("reserve: the case has no generator to hold it")
+        built = self.network()
+        if not built.units and not built.stores and not built.demands:
+            raise ValueError("the case has no demand, supply or store")
+        counts = Counter(part.name for part in built.parts() if not isinstance(part, Node))
+        counts.update(f"bus {bus.name}" for bus in self.buses)
+        counts.update(f"bus {name}" for hub in self.hubs for name in hub.buses())
+        if twice := [name for name, count in counts.items() if count > 1]:
+            raise ValueError(f'the name "{twice[0]}" is used more than once')
+        factors = [*sorted({*_STANDARD_UNITS, *self.carriers}), *WEATHER]
+        for name in self.uncertainty.deviation if self.uncertainty else ():
+            if name not in factors:
+                raise ValueError(f'uncertainty: unknown factor "{name}"; {suggest(name, factors)}')
+        in_use = [*_STANDARD_UNITS, *(bus.carrier for bus in self.buses)]
+        for name in self.carriers:
+            if name not in in_use:
+                raise ValueError(f'carriers: no bus carries "{name}"; {suggest(name, in_use)}')
+        return self
+
+    def network(
+        self, time: Timeline | None = None, factors: Mapping[str, float] | None = None
+    ) -> Network:
+        """Reduce the case to general parts over `time`, by default its own timeline.
+
+        `factors` scales demand by carrier name, and the weather by "wind", "sun" and "tide".
+        """
+        time, factors = time or self.time, factors or {}
+        sample = Sampler(self.profiles, self.time, time, factors)
+        nodes = {node.name: node for node in self._nodes()}
+        parts = list(self._parts(sample, nodes))
+        used = {name for part in parts for name in _buses_of(part)}
+
+        def only(kind: type[P]) -> tuple[P, ...]:
+            return tuple(part for part in parts if isinstance(part, kind))
+
+        demands = tuple(
+            replace(each, rate=each.rate * factors.get(nodes[each.node].carrier, 1.0))
+            for each in only(network.Demand)
+        )
+        reserve = None
+        if self.reserve:
+            electric = (d.rate for d in demands if nodes[d.node].carrier == "electricity")
+            with located("reserve"):
+                reserve = sample(self.reserve, "up_mw") + self.reserve.demand_share * sum(electric)
+        return Network(
+            self.name,
+            time.index,
+            time.step_h,
+            tuple(node for node in nodes.values() if node.name in used),
+            only(network.Unit),
+            only(network.Store),
+            demands,
+            only(network.Line),
+            reserve,
+            self.reserve.response_h if self.reserve else 0.0,
+        )
+
+    def _nodes(self) -> Iterator[Node]:
+        places = [(bus.name, bus.carrier, GRID) for bus in self.buses]
+        places += [(*bus, hub.name) for hub in self.hubs for bus in hub.buses().items()]
+        known, unpriced = {*_STANDARD_UNITS, *self.carriers}, Carrier()
+        for name, carrier, party in places:
+            if carrier not in known:
+                raise InputError(
+                    f'bus "{name}": carrier "{carrier}" is not declared under carriers; '
+                    + suggest(carrier, sorted(known))
+                )
+            given = self.carriers.get(carrier, unpriced)
+            unit = _STANDARD_UNITS.get(carrier, given.unit)
+            costs = given.unserved_cost, given.spill_cost, given.imbalance_cost
+            yield Node(name, carrier, party, unit, *costs)
+
+    def _parts(self, sample: Sampler, nodes: Mapping[str, Node]) -> Iterator[Part]:
+        for section in _SECTIONS:
+            for device in getattr(self, section):
+                with located(label(section, device.name)):
+                    for part in device.parts(sample):
+                        _check_buses(part, section, nodes)
+                        if isinstance(part, network.Unit) and section != "hubs":
+                            part = replace(part, party=nodes[part.output].party)
+                        yield part
+
+
+def _buses_of(part: Part) -> tuple[str, ...]:
+    match part:
+        case network.Unit():
+            return tuple(part.ports)
+        case network.Line():
+            return part.start, part.end
+        case network.Store() | network.Demand():
+            return (part.node,)
+    return ()
+
+
+def _check_buses(part: Part, section: str, nodes: Mapping[str, Node]) -> None:
+    electric = section in _ELECTRIC_SECTIONS or getattr(part, "tariff", None) is not None
+    for name in _buses_of(part):
+        if name not in nodes:
+            raise InputError(f'there is no bus "{name}"; {suggest(name, nodes)}')
+        node = nodes[name]
+        if electric and node.carrier != "electricity":
+            raise InputError(f'bus "{name}" carries {node.carrier}, not electricity')
+        if section == "buses" and node.unit != "MW":
+            raise InputError(f"demand_mw does not suit {node.unit}; list it under demands")

@@ -1,0 +1,137 @@
+"""Devices for any carrier. Their numbers are in the unit of the bus that they sit on."""
+
+import math
+from collections.abc import Iterator
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from hubsec.system import network
+from hubsec.system.definition import Definition, Efficiency, Name, NonNegative, Positive
+from hubsec.system.network import GRID, Part
+from hubsec.system.operation import Commitment, PartLoad, extra_input, switching
+from hubsec.system.series import Sampler, Series
+
+StandingLoss = Annotated[float, Field(strict=True, ge=0, lt=1)]
+
+
+class Carrier(Definition):
+    """What flows, and the price of getting it wrong, per `unit` for an hour.
+
+    Without `unserved_cost` all demand must be met; without `spill_cost` nothing can be dumped.
+    `imbalance_cost` is paid in settlement on the gap between planned and true demand.
+    """
+
+    unit: Name = "MW"
+    unserved_cost: NonNegative | None = None
+    spill_cost: NonNegative | None = None
+    imbalance_cost: NonNegative = 0.0
+
+
+class Demand(Definition):
+    """A withdrawal that the operator does not choose. A negative `rate` is an injection."""
+
+    name: Name
+    bus: Name
+    rate: Series
+
+    def parts(self, sample: Sampler) -> Iterator[Part]:
+        yield network.Demand(self.name, self.bus, sample.signed(self, "rate"))
+
+
+class Source(Definition):
+    """A supply that can be bought, up to `capacity` times `availability`."""
+
+    name: Name
+    bus: Name
+    capacity: NonNegative
+    cost: Series
+    availability: Series = 1.0
+
+    def parts(self, sample: Sampler) -> Iterator[Part]:
+        available = self.capacity * sample(self, "availability", within=(0, 1))
+        cost = sample.signed(self, "cost")
+        yield network.Unit(
+            self.name, "source", GRID, {self.bus: 1.0}, self.capacity, available, cost
+        )
+
+
+class Converter(Definition):
+    """Turns one input into `outputs`, given as bus to output per unit of input.
+
+    Capacity, minimum, ramp and cost refer to the first output. A pipe is a converter too.
+    """
+
+    name: Name
+    input: Name
+    outputs: Annotated[dict[Name, Positive], Field(min_length=1)]
+    capacity: NonNegative
+    minimum: NonNegative = 0.0
+    cost: Series = 0.0
+    availability: Series = 1.0
+    ramp_per_h: Positive | None = None
+    part_load: PartLoad = ()
+    commitment: Commitment | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._require_order("minimum", "capacity")
+        if self.input in self.outputs:
+            raise ValueError(f'"{self.input}" is both the input and an output')
+        return self
+
+    def parts(self, sample: Sampler) -> Iterator[Part]:
+        main = next(iter(self.outputs.values()))
+        yield network.Unit(
+            self.name,
+            "converter",
+            GRID,
+            {bus: ratio / main for bus, ratio in self.outputs.items()} | {self.input: -1 / main},
+            self.capacity,
+            available=self.capacity * sample(self, "availability", within=(0, 1)),
+            cost=sample.signed(self, "cost"),
+            minimum=self.minimum,
+            part_load=extra_input(self.part_load, self.capacity, 1 / main),
+            switching=switching(self.commitment),
+            ramp_per_h=self.ramp_per_h,
+        )
+
+
+class Store(Definition):
+    """Holds a carrier. It ends no emptier than `final`, or than it began."""
+
+    name: Name
+    bus: Name
+    capacity: NonNegative
+    initial: NonNegative
+    charge_efficiency: Efficiency
+    discharge_efficiency: Efficiency
+    minimum: NonNegative = 0.0
+    final: NonNegative | None = None
+    charge_limit: NonNegative | None = None
+    discharge_limit: NonNegative | None = None
+    loss_per_h: StandingLoss = 0.0
+    cost: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._require_order("minimum", "initial", "capacity")
+        self._require_order("final", "capacity")
+        return self
+
+    def parts(self, sample: Sampler) -> Iterator[Part]:
+        yield network.Store(
+            self.name,
+            "store",
+            self.bus,
+            self.capacity,
+            self.minimum,
+            self.initial,
+            self.initial if self.final is None else self.final,
+            math.inf if self.charge_limit is None else self.charge_limit,
+            math.inf if self.discharge_limit is None else self.discharge_limit,
+            self.charge_efficiency,
+            self.discharge_efficiency,
+            self.loss_per_h,
+            self.cost,
+        )

@@ -1,0 +1,137 @@
+"""The electricity grid: buses, lines, conventional generators and reserve."""
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Self
+
+from pydantic import model_validator
+
+from hubsec.system import network
+from hubsec.system.definition import Definition, Name, NonNegative, Number, Positive, Share
+from hubsec.system.network import GRID, Part
+from hubsec.system.operation import Commitment, switching
+from hubsec.system.series import Sampler, Series
+
+BASE_MW = 100.0
+
+
+class Bus(Definition):
+    """A place where one carrier balances. A negative `demand_mw` is a fixed injection."""
+
+    name: Name
+    carrier: Name = "electricity"
+    demand_mw: Series | None = None
+
+    def parts(self, sample: Sampler) -> Iterator[Part]:
+        if self.demand_mw is not None:
+            yield network.Demand(f"{self.name}.demand", self.name, sample.signed(self, "demand_mw"))
+
+
+class Line(Definition):
+    """A line under DC power flow, with its reactance per unit on 100 MW."""
+
+    name: Name
+    from_bus: Name
+    to_bus: Name
+    reactance_pu: Number
+    rating_mw: Positive | None = None
+    shift_deg: Number = 0.0
+    min_angle_deg: Number | None = None
+    max_angle_deg: Number | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.from_bus == self.to_bus:
+            raise ValueError(f'both ends are at bus "{self.to_bus}"')
+        self._require_order("min_angle_deg", "max_angle_deg")
+        return self
+
+    def parts(self, sample: Sampler) -> Iterator[Part]:
+        yield network.Line(
+            self.name,
+            self.from_bus,
+            self.to_bus,
+            self.reactance_pu / BASE_MW,
+            math.radians(self.shift_deg),
+            self.rating_mw or math.inf,
+            (
+                -math.inf if self.min_angle_deg is None else math.radians(self.min_angle_deg),
+                math.inf if self.max_angle_deg is None else math.radians(self.max_angle_deg),
+            ),
+        )
+
+
+class Generator(Definition):
+    """A conventional generator, or a connection to an outside grid.
+
+    An hour at output p costs `cost_per_h + cost_per_mwh p + cost_per_mw2h p^2`, plus the convex
+    `cost_curve` of (MW, cost per hour) points. Without a `commitment` it is always on.
+    """
+
+    name: Name
+    bus: Name
+    capacity_mw: Number
+    cost_per_mwh: Series
+    min_mw: Number = 0.0
+    cost_per_h: Number = 0.0
+    cost_per_mw2h: NonNegative = 0.0
+    cost_curve: tuple[tuple[Number, Number], ...] = ()
+    availability: Series = 1.0
+    ramp_mw_per_h: Positive | None = None
+    initial_mw: Number | None = None
+    reserve_cost_per_mwh: NonNegative = 0.0
+    commitment: Commitment | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.capacity_mw < 0 <= self.min_mw:  # below 0 is a load that can be dispatched
+            raise ValueError(f"capacity_mw is {self.capacity_mw:g}, but must be at least 0")
+        self._require_order("min_mw", "capacity_mw")
+        self._require_order("initial_mw", "capacity_mw")
+        if self.commitment and self.min_mw < 0:
+            raise ValueError(f"min_mw is {self.min_mw:g}, but must be at least 0 with a commitment")
+        if self.commitment and self.initial_mw and not self.commitment.initially_on:
+            raise ValueError(f"initial_mw is {self.initial_mw:g}, but initially_on is false")
+        outputs = [output for output, _ in self.cost_curve]
+        if len(outputs) == 1 or outputs != sorted(set(outputs)):
+            raise ValueError("cost_curve needs two or more points with rising output")
+        # Published curves are rounded, so a straight one can dip by a hair.
+        if any(b < a - 1e-4 * abs(a) for (a, _), (b, _) in pairwise(self._cost_lines())):
+            raise ValueError("cost_curve is not convex: its slope must not fall")
+        return self
+
+    def _cost_lines(self) -> Iterator[tuple[float, float]]:
+        for (x0, y0), (x1, y1) in pairwise(self.cost_curve):
+            slope = (y1 - y0) / (x1 - x0)
+            yield slope, y0 - slope * x0
+
+    def parts(self, sample: Sampler) -> Iterator[Part]:
+        yield network.Unit(
+            self.name,
+            "generator",
+            GRID,
+            {self.bus: 1.0},
+            self.capacity_mw,
+            available=self.capacity_mw * sample(self, "availability", within=(0, 1)),
+            cost=sample.signed(self, "cost_per_mwh"),
+            minimum=self.min_mw,
+            hourly_cost=self.cost_per_h,
+            square_cost=self.cost_per_mw2h,
+            cost_lines=tuple(self._cost_lines()),
+            switching=switching(self.commitment),
+            ramp_per_h=self.ramp_mw_per_h,
+            initial_flow=self.initial_mw,
+            reserve_cost=self.reserve_cost_per_mwh,
+        )
+
+
+class Reserve(Definition):
+    """Spare capacity that running generators must be able to add within `response_h`.
+
+    The requirement is `up_mw` plus `demand_share` of the electric demand.
+    """
+
+    up_mw: Series = 0.0
+    demand_share: Share = 0.0
+    response_h: Positive = 0.25

@@ -1,0 +1,279 @@
+"""The five general parts to which every device reduces, with series sampled per step.
+
+Flows are in their carrier's unit (MW, or m3/h for water), amounts in that unit times an hour,
+and costs in money per amount.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from hubsec.support import Floats
+
+GRID = "grid"  # the party that owns whatever is outside the hubs
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A place where one carrier balances. A cost of None forbids that slack."""
+
+    name: str
+    carrier: str
+    party: str
+    unit: str
+    unserved_cost: float | None
+    spill_cost: float | None
+    imbalance_cost: float
+
+
+@dataclass(frozen=True)
+class Switching:
+    """The on/off rules of a unit, and its state before the first step."""
+
+    startup_cost: float = 0.0
+    min_up_h: float = 0.0
+    min_down_h: float = 0.0
+    initially_on: bool = False
+    initial_hours: float = math.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Unit:
+    """A source or converter: one flow, which each port injects in a fixed ratio.
+
+    The first port is the main output, with ratio 1; inputs have negative ratios.
+    """
+
+    name: str
+    kind: str
+    party: str
+    ports: dict[str, float]
+    capacity: float
+    available: Floats
+    cost: Floats
+    minimum: float = 0.0  # while on
+    hourly_cost: float = 0.0  # while on
+    square_cost: float = 0.0
+    cost_lines: tuple[tuple[float, float], ...] = ()  # (slope, intercept); the highest applies
+    part_load: tuple[tuple[float, float], ...] = ()  # (flow, input above the nominal ratio)
+    switching: Switching | None = None
+    ramp_per_h: float | None = None
+    initial_flow: float | None = None
+    reserve_cost: float | None = None  # None: offers no reserve
+    weather: str | None = None
+    opposite: str | None = None  # a unit that must not run at the same time
+    tariff: Floats | None = None  # paid for the flow by the receiving party to the sending one
+
+    @property
+    def output(self) -> str:
+        return next(iter(self.ports))
+
+    @property
+    def input(self) -> str | None:
+        return next((node for node, ratio in self.ports.items() if ratio < 0), None)
+
+    @property
+    def lowest(self) -> float | Floats:
+        """The least flow of a unit that is always on: an outage overrides its minimum."""
+        return np.minimum(self.minimum, self.available) if self.minimum > 0 else self.minimum
+
+    def extra_input(self, flow: Floats) -> Floats:
+        """What part load adds to the input at the nominal ratio."""
+        if not self.part_load:
+            return np.zeros_like(flow)
+        flows, extras = zip(*self.part_load, strict=True)
+        return np.asarray(np.interp(flow, flows, extras))
+
+
+@dataclass(frozen=True, eq=False)
+class Store:
+    """Anything that holds a carrier over time."""
+
+    name: str
+    kind: str
+    node: str
+    capacity: float
+    minimum: float
+    initial: float
+    final: float  # the least level after the last step
+    charge_limit: float = math.inf
+    discharge_limit: float = math.inf
+    charge_efficiency: float = 1.0
+    discharge_efficiency: float = 1.0
+    loss_per_h: float = 0.0
+    cost: float = 0.0  # per amount discharged
+    shortfall_cost: float | None = None  # makes `final` a priced wish instead of a limit
+
+    @property
+    def lossless(self) -> bool:
+        """Whether charging and discharging at once would simply cancel."""
+        return self.charge_efficiency == self.discharge_efficiency == 1.0
+
+    def limits(self, hours: float) -> tuple[float, float]:
+        """The charge and discharge limits, at most what fills or empties it within `hours`."""
+        _, gain, drain = self.dynamics(hours)
+        return (
+            min(self.charge_limit, self.capacity / gain),
+            min(self.discharge_limit, self.capacity / drain),
+        )
+
+    def dynamics(self, hours: float) -> tuple[float, float, float]:
+        """Return (a, b, c) in `next level = a * level + b * charge - c * discharge`.
+
+        The standing loss is integrated exactly, so that levels do not depend on the step length.
+        """
+        rate = -math.log1p(-self.loss_per_h)
+        held = -math.expm1(-rate * hours) / rate if rate else hours
+        return (
+            math.exp(-rate * hours),
+            held * self.charge_efficiency,
+            held / self.discharge_efficiency,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """A withdrawal that the operator does not choose."""
+
+    name: str
+    node: str
+    rate: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """A DC line: `reactance * flow = angle at start - angle at end - shift`, in radians."""
+
+    name: str
+    start: str
+    end: str
+    reactance: float
+    shift: float = 0.0
+    rating: float = math.inf
+    angles: tuple[float, float] = (-math.inf, math.inf)
+
+    @cached_property
+    def limits(self) -> tuple[tuple[float, float], tuple[str, str]]:
+        """The lowest and highest flow, and which kind of limit sets each."""
+        low, high = -math.inf, math.inf
+        if self.reactance:
+            low, high = sorted((angle - self.shift) / self.reactance for angle in self.angles)
+        return (max(low, -self.rating), min(high, self.rating)), (
+            "angle limit" if low > -self.rating else "rating",
+            "angle limit" if high < self.rating else "rating",
+        )
+
+
+Part: TypeAlias = Node | Unit | Store | Demand | Line
+PartKind: TypeAlias = Literal["nodes", "units", "stores", "demands", "lines"]
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """A case over one timeline, as general parts. All computation starts from this."""
+
+    name: str
+    time: pd.DatetimeIndex
+    step_h: float
+    nodes: tuple[Node, ...]
+    units: tuple[Unit, ...]
+    stores: tuple[Store, ...]
+    demands: tuple[Demand, ...]
+    lines: tuple[Line, ...]
+    reserve: Floats | None = None
+    reserve_response_h: float = 0.0
+
+    @property
+    def steps(self) -> int:
+        return len(self.time)
+
+    def parts(self) -> Iterator[Part]:
+        for group in (self.nodes, self.units, self.stores, self.demands, self.lines):
+            yield from group
+
+    def names(self, kind: PartKind) -> list[str]:
+        return [part.name for part in getattr(self, kind)]
+
+    @cached_property
+    def node_index(self) -> dict[str, int]:
+        return {node.name: index for index, node in enumerate(self.nodes)}
+
+    def node(self, name: str) -> Node:
+        return self.nodes[self.node_index[name]]
+
+    @cached_property
+    def demand(self) -> Floats:
+        """Steps by demands."""
+        return np.array([each.rate for each in self.demands]).reshape(-1, self.steps).T
+
+    @cached_property
+    def node_demand(self) -> Floats:
+        """Steps by nodes."""
+        total = np.zeros((self.steps, len(self.nodes)))
+        for each in self.demands:
+            total[:, self.node_index[each.node]] += each.rate
+        return total
+
+    def with_demand(self, demand: Floats) -> "Network":
+        """Return the same network with other demands, given as steps by demands."""
+        pairs = zip(self.demands, demand.T, strict=True)
+        return replace(self, demands=tuple(Demand(old.name, old.node, new) for old, new in pairs))
+
+    def window(self, first: int, last: int) -> "Network":
+        """Return steps `first` to `last - 1`. Initial states stay as they are."""
+        span = slice(first, last)
+        return replace(
+            self,
+            time=self.time[span],
+            units=tuple(
+                replace(
+                    unit,
+                    available=unit.available[span],
+                    cost=unit.cost[span],
+                    tariff=None if unit.tariff is None else unit.tariff[span],
+                )
+                for unit in self.units
+            ),
+            demands=tuple(Demand(each.name, each.node, each.rate[span]) for each in self.demands),
+            reserve=None if self.reserve is None else self.reserve[span],
+        )
+
+    def without_exchange(self) -> "Network":
+        """Return the network with every link between two parties shut."""
+        return replace(
+            self,
+            units=tuple(
+                unit if unit.tariff is None else replace(unit, available=np.zeros(self.steps))
+                for unit in self.units
+            ),
+        )
+
+    def loops(self) -> list[dict[int, float]]:
+        """Return independent loops of lines, each as line index to direction (1 or -1)."""
+        neighbours: dict[str, list[tuple[int, str, float]]] = {node.name: [] for node in self.nodes}
+        for index, line in enumerate(self.lines):
+            neighbours[line.start].append((index, line.end, 1.0))
+            neighbours[line.end].append((index, line.start, -1.0))
+        # Breadth-first trees keep the loops short; each line outside them closes one.
+        paths: dict[str, dict[int, float]] = {}
+        for root in sorted(neighbours, key=lambda name: -len(neighbours[name])):
+            if root in paths:
+                continue
+            paths[root], queue = {}, [root]
+            for here in queue:
+                for index, there, direction in neighbours[here]:
+                    if there not in paths:
+                        paths[there] = paths[here] | {index: direction}
+                        queue.append(there)
+        loops = []
+        for index, line in enumerate(self.lines):
+            out, back = paths[line.start], paths[line.end]
+            if index not in out and index not in back:
+                loop = {i: sign for i, sign in out.items() if i not in back}
+                loops.append(loop | {index: 1.0} | {i: -s for i, s in back.items() if i not in out})
+        return loops

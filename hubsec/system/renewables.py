@@ -1,0 +1,105 @@
+"""Generators driven by the weather (Eq. 3-5 of Alnowibet et al. 2021)."""
+
+import math
+from collections.abc import Iterator
+from typing import Annotated, ClassVar, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from hubsec.support import Floats
+from hubsec.system.definition import Definition, Name, NonNegative, Positive, Share
+from hubsec.system.network import GRID, Part, Unit
+from hubsec.system.series import Sampler, Series
+
+
+class _Renewable(Definition):
+    name: Name
+    bus: Name
+    capacity_mw: NonNegative
+    cost_per_mwh: Series = 0.0
+
+    kind: ClassVar[str]
+    weather: ClassVar[str]
+    driver: ClassVar[str]
+    lowest: ClassVar[float] = 0.0
+
+    def output_mw(self, weather: Floats) -> Floats:
+        """The most that the unit can give in this weather."""
+        raise NotImplementedError
+
+    def parts(self, sample: Sampler) -> Iterator[Part]:
+        factor = sample.factors.get(self.weather, 1.0)
+        yield Unit(
+            self.name,
+            self.kind,
+            GRID,
+            {self.bus: 1.0},
+            self.capacity_mw,
+            available=sample(
+                self,
+                self.driver,
+                within=(self.lowest, math.inf),
+                curve=lambda weather: self.output_mw(weather * factor),
+            ),
+            cost=sample.signed(self, "cost_per_mwh"),
+            weather=self.weather,
+        )
+
+
+class PV(_Renewable):
+    """Eq. 3: capacity times irradiance over 1,000 W/m2, less `loss`."""
+
+    irradiance_w_m2: Series
+    loss: Share = 0.14
+
+    kind = "pv"
+    weather = "sun"
+    driver = "irradiance_w_m2"
+
+    def output_mw(self, weather: Floats) -> Floats:
+        return self.capacity_mw * np.minimum(weather / 1000 * (1 - self.loss), 1.0)
+
+
+class Wind(_Renewable):
+    """Eq. 4: cubic from cut-in to rated speed, flat up to cut-out, and zero outside."""
+
+    speed_m_s: Series
+    cut_in_m_s: NonNegative = 3.0
+    rated_m_s: Positive = 12.0
+    cut_out_m_s: Positive = 25.0
+
+    kind = "wind"
+    weather = "wind"
+    driver = "speed_m_s"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self._require_order("cut_in_m_s", "rated_m_s", "cut_out_m_s")
+        if self.cut_in_m_s == self.rated_m_s:
+            raise ValueError("cut_in_m_s must be below rated_m_s")
+        return self
+
+    def output_mw(self, weather: Floats) -> Floats:
+        share = (weather**3 - self.cut_in_m_s**3) / (self.rated_m_s**3 - self.cut_in_m_s**3)
+        return self.capacity_mw * np.clip(share, 0.0, 1.0) * (weather < self.cut_out_m_s)
+
+
+class Tidal(_Renewable):
+    """Eq. 5: `0.5 power_coefficient density area |speed|^3` from cut-in, up to capacity."""
+
+    current_m_s: Series
+    swept_area_m2: Positive
+    power_coefficient: Annotated[float, Field(strict=True, gt=0, le=16 / 27)] = 0.42
+    density_kg_m3: Positive = 1025.0
+    cut_in_m_s: NonNegative = 0.7
+
+    kind = "tidal"
+    weather = "tide"
+    driver = "current_m_s"
+    lowest = -math.inf
+
+    def output_mw(self, weather: Floats) -> Floats:
+        speed = np.abs(weather)
+        watts = 0.5 * self.power_coefficient * self.density_kg_m3 * self.swept_area_m2 * speed**3
+        return np.minimum(watts / 1e6, self.capacity_mw) * (speed >= self.cut_in_m_s)

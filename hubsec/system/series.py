@@ -1,0 +1,195 @@
+"""Values that change over time, and their sampling onto dispatch steps."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from datetime import timedelta
+from numbers import Real
+from typing import Annotated, Any, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
+
+from hubsec.errors import InputError, suggest
+from hubsec.support import Floats
+from hubsec.system.definition import LARGEST, Definition, Flag, Name, Number, Positive
+from hubsec.system.timeline import Moment, Timeline
+
+_ROUNDING = 1e-6  # in profile steps; absorbs step lengths such as 1/3 h written in decimals
+
+
+def _listed(values: Any) -> Any:
+    return values.tolist() if isinstance(values, np.ndarray | pd.Series) else values
+
+
+class Harmonic(Definition):
+    """One term, `amplitude * cos(2 pi t / period_h - phase_deg)`."""
+
+    amplitude: Number
+    period_h: Positive
+    phase_deg: Number = 0.0
+
+
+class Profile(Definition):
+    """A named series: listed `values` or a sum of `harmonics`, each value held for `step_h`.
+
+    It begins at `start`, or with the case. NaN marks a missing value, which is an error only
+    if a dispatch needs it. `source` says where the values came from, for messages.
+    """
+
+    values: Annotated[
+        tuple[Annotated[float, Field(strict=True, allow_inf_nan=True)], ...],
+        BeforeValidator(_listed),
+    ] = ()
+    harmonics: tuple[Harmonic, ...] = ()
+    step_h: Annotated[float, Field(strict=True, ge=1e-4, le=1e6)] = 1.0
+    start: Moment | None = None
+    repeat: Flag = False
+    source: str | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if bool(self.values) == bool(self.harmonics):
+            raise ValueError("give either values or harmonics")
+        return self
+
+    def at(self, first: int, last: int) -> Floats:
+        """Return entries `first` to `last - 1`, with NaN where there is none."""
+        index = np.arange(first, last)
+        if self.harmonics:
+            turn = 2 * np.pi * (index + 0.5) * self.step_h
+            terms = [
+                term.amplitude * np.cos(turn / term.period_h - math.radians(term.phase_deg))
+                for term in self.harmonics
+            ]
+            return np.asarray(np.sum(terms, axis=0))
+        count = len(self.values)
+        values = np.array([self.values[i] for i in (index % count).tolist()])
+        return values if self.repeat else np.where((index >= 0) & (index < count), values, np.nan)
+
+
+class Scaled(Definition):
+    """A profile times a constant."""
+
+    profile: Name
+    scale: Number = 1.0
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) <= LARGEST
+
+
+def _series(value: Any) -> float | tuple[float, ...] | Scaled:
+    value = _listed(value)
+    if isinstance(value, Scaled):
+        return value
+    if isinstance(value, str):
+        return Scaled(profile=value)
+    if isinstance(value, Mapping):
+        return Scaled.parse(value)
+    if isinstance(value, list | tuple) and value:
+        for position, entry in enumerate(value, start=1):
+            if not _is_number(entry):
+                raise ValueError(f"its value {position} is missing or not a finite number")
+        return tuple(map(float, value))
+    if _is_number(value):
+        return float(value)
+    raise ValueError("must be a finite number, a list of numbers or the name of a profile")
+
+
+Series = Annotated[
+    float | tuple[float, ...] | str | Scaled,
+    PlainValidator(_series),
+    PlainSerializer(lambda value: value.model_dump() if isinstance(value, Scaled) else value),
+]
+"""A constant, one number per dispatch step, a profile's name, or a `Scaled` profile."""
+
+
+@dataclass
+class Sampler:
+    """Averages a case's series over the steps of `timeline`.
+
+    `own` is the case's own timeline, to which lists and undated profiles belong. `factors`
+    scales demand by carrier, and the weather by "wind", "sun" and "tide".
+    """
+
+    profiles: Mapping[str, Profile]
+    own: Timeline
+    timeline: Timeline
+    factors: Mapping[str, float] = field(default_factory=dict)
+    _windows: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
+
+    def constant(self, value: float) -> Floats:
+        return np.full(self.timeline.steps, value)
+
+    def __call__(
+        self,
+        owner: Definition,
+        key: str,
+        *,
+        within: tuple[float, float] = (0.0, math.inf),
+        curve: Callable[[Floats], Floats] = lambda values: values,
+    ) -> Floats:
+        """Sample the field `key` of `owner`.
+
+        A `curve` applies before averaging, so that energy does not depend on the step length.
+        """
+        series = getattr(owner, key)
+        if isinstance(series, float):
+            values, edges = np.array([series]), None
+        else:
+            values, edges = self._native(series, key)
+        for wrong, rule in ((values < within[0], "least"), (values > within[1], "most")):
+            if wrong.any():
+                limit = within[rule == "most"]
+                raise InputError(f"{key} is {values[wrong][0]:g}, but must be at {rule} {limit:g}")
+        values = curve(values)
+        if edges is None:
+            return self.constant(values[0])
+        if np.array_equal(edges, np.arange(len(values) + 1)):
+            return values
+        area = np.interp(edges, np.arange(len(values) + 1), np.append(0.0, np.cumsum(values)))
+        return np.asarray(np.clip(np.diff(area) / np.diff(edges), values.min(), values.max()))
+
+    def signed(self, owner: Definition, key: str) -> Floats:
+        """Sample a series that may be negative, such as a price."""
+        return self(owner, key, within=(-math.inf, math.inf))
+
+    def _native(self, series: tuple[float, ...] | Scaled, key: str) -> tuple[Floats, Floats]:
+        if isinstance(series, tuple):
+            if len(series) != self.own.steps:
+                raise InputError(
+                    f"{key} has {len(series)} values, but the case has {self.own.steps} steps; "
+                    "a profile can have a step length of its own"
+                )
+            return self._window(Profile(values=series, step_h=self.own.step_h, repeat=True), key)
+        name = series.profile
+        if name not in self.profiles:
+            raise InputError(f'{key}: there is no profile "{name}"; {suggest(name, self.profiles)}')
+        if name not in self._windows:
+            self._windows[name] = self._window(self.profiles[name], f'{key}: profile "{name}"')
+        values, edges = self._windows[name]
+        return values * series.scale, edges
+
+    def _window(self, profile: Profile, what: str) -> tuple[Floats, Floats]:
+        """Return the entries that the timeline touches, and its step edges among them."""
+        timeline = self.timeline
+        start = profile.start or self.own.origin
+        hours = timeline.hours_since(start) + np.arange(timeline.steps + 1) * timeline.step_h
+        edges = hours / profile.step_h
+        edges = np.where(np.abs(edges - edges.round()) < _ROUNDING, edges.round(), edges)
+        first, last = math.floor(edges[0]), math.ceil(edges[-1])
+        if not 0 < last - first <= 50_000_000:
+            raise InputError(f"{what} has a step_h too far from that of the case")
+        values = profile.at(first, last)
+        if len(wrong := np.flatnonzero(~(np.abs(values) <= LARGEST))):
+            entry = first + int(wrong[0])
+            when = pd.Timestamp(timeline.origin) + timedelta(
+                hours=max(entry - edges[0], 0) * profile.step_h
+            )
+            source = f" ({profile.source})" if profile.source else ""
+            inside = profile.repeat or 0 <= entry < len(profile.values)
+            cause = "has a missing value at" if inside else "does not cover"
+            raise InputError(f"{what}{source} {cause} {when:%Y-%m-%d %H:%M}")
+        return values, edges - first

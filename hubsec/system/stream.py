@@ -1,0 +1,101 @@
+"""Meter readings over time."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from hubsec.errors import InputError, some, suggest
+from hubsec.support import Floats
+
+
+def channel_key(name: str) -> str:
+    """The form in which channel names are compared: case and padding do not count."""
+    return " ".join(name.split()).casefold()
+
+
+def find_channels(wanted: Sequence[str], channels: Sequence[str]) -> list[int]:
+    """Return where each wanted name stands among `channels`."""
+    index = {channel_key(name): position for position, name in enumerate(channels)}
+    index |= {name: position for position, name in enumerate(channels)}
+    found = [index.get(name, index.get(channel_key(name), -1)) for name in wanted]
+    if missing := [name for name, position in zip(wanted, found, strict=True) if position < 0]:
+        spare = [name for position, name in enumerate(channels) if position not in found]
+        hint = f"; {suggest(missing[0], spare)}" if spare else ""
+        raise InputError("no channel " + some(f'"{name}"' for name in missing) + hint)
+    return found
+
+
+def is_counter(values: Floats) -> bool:
+    """Whether a channel is a running total: it often rises, and falls only to start over."""
+    values = values[np.isfinite(values)]
+    steps = np.diff(values)
+    restarts = values[1:] < 0.1 * values[:-1]
+    falls, rises = steps < 0, int((steps > 0).sum())
+    if (falls & ~restarts).any() or (values < 0).any():
+        return False
+    return rises >= max(5, len(steps) / 20, 20 * int(falls.sum()))
+
+
+@dataclass(frozen=True, eq=False)
+class Stream:
+    """Readings in time order: one row per sample, one column per channel, NaN where missing.
+
+    A stream holds no labels and no true flows, so a detector cannot see either.
+    """
+
+    time: pd.DatetimeIndex
+    channels: tuple[str, ...]
+    values: Floats
+
+    def __post_init__(self) -> None:
+        if self.values.shape != (len(self.time), len(self.channels)):
+            raise InputError(
+                f"values have shape {self.values.shape}, but there are {len(self.time)} times "
+                f"and {len(self.channels)} channels"
+            )
+        if len(set(self.channels)) < len(self.channels):
+            twice = Counter(self.channels).most_common(1)[0][0]
+            raise InputError(f'channel "{twice}" appears more than once')
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame) -> "Stream":
+        """Take a table of numbers whose index is time."""
+        if not isinstance(frame.index, pd.DatetimeIndex) or not frame.index.is_monotonic_increasing:
+            raise InputError("the table's index must hold times, in order")
+        try:
+            values = frame.to_numpy(dtype=float, na_value=np.nan)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"the table must hold numbers only: {error}") from None
+        return cls(frame.index, tuple(map(str, frame.columns)), values)
+
+    def to_frame(self) -> pd.DataFrame:
+        return pd.DataFrame(self.values, self.time.rename("time"), list(self.channels))
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, rows: slice) -> "Stream":
+        return Stream(self.time[rows], self.channels, self.values[rows])
+
+    def seconds_since(self, origin: pd.Timestamp) -> Floats:
+        """Each row's time after `origin`. If either has no zone, both are on one clock."""
+        time = self.time
+        if (time.tz is None) != (origin.tz is None):
+            time, origin = time.tz_localize(None), origin.tz_localize(None)
+        return np.asarray((time.values - origin.to_datetime64()) / np.timedelta64(1, "s"))
+
+    @property
+    def step_s(self) -> float:
+        """The median time between rows, or NaN if there are too few to tell."""
+        gaps = np.diff(self.time.values) / np.timedelta64(1, "s")
+        return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else float("nan")
+
+    def select(self, channels: Sequence[str]) -> "Stream":
+        """Return the named channels, in that order and spelling."""
+        if tuple(channels) == self.channels:
+            return self
+        columns = find_channels(channels, self.channels)
+        return replace(self, channels=tuple(channels), values=self.values[:, columns])

@@ -1,1 +1,151 @@
+"""Dispatch, false data injection and attack detection for energy hubs.
+
+The names in `__all__` and the Gymnasium ids are the public interface. Each name is imported on
+first use, because the solver and learning libraries take seconds to load.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+import gymnasium
+
+from hubsec.errors import HubsecError, HubsecWarning, InfeasibleError, InputError, SolveError
+
+if TYPE_CHECKING:
+    from hubsec.attacks.attack import Attack
+    from hubsec.cases import export_case, list_cases, load_case
+    from hubsec.catalogue import load_detector, make_detector
+    from hubsec.detectors.detector import Detector
+    from hubsec.detectors.evidence import Evidence
+    from hubsec.dispatch.exact import compare_link, solve_dispatch
+    from hubsec.dispatch.model import DispatchModel
+    from hubsec.dispatch.schedule import Schedule
+    from hubsec.dispatch.settings import Solver
+    from hubsec.dispatch.stochastic import solve_uncertain
+    from hubsec.dispatch.swarm import solve_swarm
+    from hubsec.envs.environment import Environment, load_environment
+    from hubsec.evaluation.contest import contest
+    from hubsec.evaluation.defend import audit, defend
+    from hubsec.evaluation.evaluate import evaluate
+    from hubsec.evaluation.files import detect, train
+    from hubsec.evaluation.labels import score_alarms
+    from hubsec.evaluation.simulate import simulate
+    from hubsec.formats.case_file import save_case
+    from hubsec.formats.tables.options import TableOptions
+    from hubsec.formats.tables.reader import read_table
+    from hubsec.live.feeds import Follow, Pipe
+    from hubsec.live.mqtt import Mqtt
+    from hubsec.live.watch import Watcher
+    from hubsec.optimize.priority import priority_selection
+    from hubsec.optimize.salp import salp_swarm
+    from hubsec.optimize.unscented import sigma_points
+    from hubsec.report.demo import demo
+    from hubsec.report.studies import run_study
+    from hubsec.report.timeline import write_timeline
+    from hubsec.system.case import Case
+    from hubsec.system.stream import Stream
+
 __version__ = "0.1.0"
+__all__ = [
+    "Attack",
+    "Case",
+    "Detector",
+    "DispatchModel",
+    "Environment",
+    "Evidence",
+    "Follow",
+    "HubsecError",
+    "HubsecWarning",
+    "InfeasibleError",
+    "InputError",
+    "Mqtt",
+    "Pipe",
+    "Schedule",
+    "SolveError",
+    "Solver",
+    "Stream",
+    "TableOptions",
+    "Watcher",
+    "audit",
+    "compare_link",
+    "contest",
+    "defend",
+    "demo",
+    "detect",
+    "evaluate",
+    "export_case",
+    "list_cases",
+    "load_case",
+    "load_detector",
+    "load_environment",
+    "make_detector",
+    "priority_selection",
+    "read_table",
+    "run_study",
+    "salp_swarm",
+    "save_case",
+    "score_alarms",
+    "sigma_points",
+    "simulate",
+    "solve_dispatch",
+    "solve_swarm",
+    "solve_uncertain",
+    "train",
+    "write_timeline",
+]
+
+_MODULES = {
+    "attacks.attack": "Attack",
+    "cases": "export_case list_cases load_case",
+    "catalogue": "load_detector make_detector",
+    "detectors.detector": "Detector",
+    "detectors.evidence": "Evidence",
+    "dispatch.exact": "compare_link solve_dispatch",
+    "dispatch.model": "DispatchModel",
+    "dispatch.schedule": "Schedule",
+    "dispatch.settings": "Solver",
+    "dispatch.stochastic": "solve_uncertain",
+    "dispatch.swarm": "solve_swarm",
+    "envs.environment": "Environment load_environment",
+    "evaluation.contest": "contest",
+    "evaluation.defend": "audit defend",
+    "evaluation.evaluate": "evaluate",
+    "evaluation.files": "detect train",
+    "evaluation.labels": "score_alarms",
+    "evaluation.simulate": "simulate",
+    "formats.case_file": "save_case",
+    "formats.tables.options": "TableOptions",
+    "formats.tables.reader": "read_table",
+    "live.feeds": "Follow Pipe",
+    "live.mqtt": "Mqtt",
+    "live.watch": "Watcher",
+    "optimize.priority": "priority_selection",
+    "optimize.salp": "salp_swarm",
+    "optimize.unscented": "sigma_points",
+    "report.demo": "demo",
+    "report.studies": "run_study",
+    "report.timeline": "write_timeline",
+    "system.case": "Case",
+    "system.stream": "Stream",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name):
+        for module, names in _MODULES.items():
+            if name in names.split():
+                return getattr(importlib.import_module(f"hubsec.{module}"), name)
+        raise AttributeError(f"module 'hubsec' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+gymnasium.register(
+    "hubsec/Detection-v0",
+    "hubsec.envs.detection:DetectionEnv",
+    vector_entry_point="hubsec.envs.detection:DetectionVectorEnv",
+)
+gymnasium.register("hubsec/Attacker-v0", "hubsec.envs.attacker:AttackerEnv")
+gymnasium.register("hubsec/Operator-v0", "hubsec.envs.operator:OperatorEnv")

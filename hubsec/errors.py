@@ -1,8 +1,10 @@
 """The errors and the warning that hubsec raises on purpose."""
 
 import difflib
+import importlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 class HubsecError(Exception):
@@ -49,3 +51,19 @@ def located(place: object) -> Iterator[None]:
         if not place or str(error).startswith(f"{place}:"):
             raise
         raise InputError(f"{place}: {error}") from None
+
+
+def need(module: str, extra: str) -> Any:
+    """Import a module that belongs to an extra, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f'this needs the extra "{extra}": in the hubsec folder, run pip install ".[{extra}]"'
+        ) from None
+
+
+def choose(what: str, name: str, known: Iterable[str]) -> None:
+    """Refuse a name that is not among the `known` ones."""
+    if name not in (choices := list(known)):
+        raise InputError(f'unknown {what} "{name}"; {suggest(str(name), choices)}')

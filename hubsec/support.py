@@ -15,6 +15,8 @@ Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
 Tracker: TypeAlias = Callable[[Sequence[Any], str], Iterable[Any]]
+Memory: TypeAlias = dict[str, Any]
+"""What a run remembers between samples: arrays only, so that it can be copied and stored."""
 T = TypeVar("T")
 
 HOUR_S = 3600.0

@@ -5,7 +5,7 @@ from functools import cache
 from pathlib import Path
 from typing import TypeAlias, get_args
 
-from hubsec.errors import InputError, suggest
+from hubsec.errors import InputError, choose, suggest
 from hubsec.formats.case_file import read_case
 from hubsec.formats.files import PathLike, write_text
 from hubsec.formats.matpower import DcModel
@@ -35,10 +35,7 @@ def load_case(case: CaseLike, *, dc_model: DcModel | None = None) -> Case:
 
     `dc_model` chooses how a MATPOWER file's branches become lines.
     """
-    if dc_model not in (None, *get_args(DcModel)):
-        raise InputError(
-            f'unknown dc_model "{dc_model}"; {suggest(str(dc_model), get_args(DcModel))}'
-        )
+    choose("dc_model", dc_model or "matpower", get_args(DcModel))
     if isinstance(case, Case):
         return case
     if is_built_in(case):
@@ -50,6 +47,5 @@ def load_case(case: CaseLike, *, dc_model: DcModel | None = None) -> Case:
 
 def export_case(name: str, path: PathLike) -> None:
     """Write a built-in case as commented TOML, ready to edit."""
-    if name not in _FILES:
-        raise InputError(f'there is no built-in case "{name}"; {suggest(name, _FILES)}')
+    choose("built-in case", name, _FILES)
     write_text(path, _FILES[name].read_text("utf-8"))

@@ -62,30 +62,34 @@ def running_cost(unit: Unit, flow: Floats, on: Floats, step_h: float) -> Floats:
     return np.asarray(cost)
 
 
-def bill(network: Network, flows: Flows) -> pd.DataFrame:
+def bill(
+    network: Network, flows: Flows, extra: Sequence[tuple[str, str, str, float]] = ()
+) -> pd.DataFrame:
     """Every cost as a row of item, kind, carrier, party and cost.
 
     Payments for exchange appear once for each side, so they cancel in the total (Eq. 21).
+    `extra` adds further costs, each as item, kind, node and cost.
     """
-    hours, rows = network.step_h, []
+    hours, rows = network.step_h, list(extra)
     for k, unit in enumerate(network.units):
-        flow, receiver = flows.units[:, k], network.node(unit.output)
+        flow = flows.units[:, k]
         cost = running_cost(unit, flow, flows.on[:, k], hours).sum()
         cost += (unit.reserve_cost or 0.0) * flows.reserve[:, k].sum() * hours
-        rows.append((unit.name, unit.kind, receiver.carrier, unit.party, cost))
+        rows.append((unit.name, unit.kind, unit.output, cost))
         if unit.tariff is not None and unit.input:
-            payment, sender = unit.tariff @ flow * hours, network.node(unit.input)
-            rows.append((unit.name, "exchange", receiver.carrier, receiver.party, payment))
-            rows.append((unit.name, "exchange", receiver.carrier, sender.party, -payment))
+            payment = unit.tariff @ flow * hours
+            rows.append((unit.name, "exchange", unit.output, payment))
+            rows.append((unit.name, "exchange", unit.input, -payment))
     for store, out in zip(network.stores, flows.discharge.sum(axis=0), strict=True):
-        node = network.node(store.node)
-        rows.append((store.name, store.kind, node.carrier, node.party, store.cost * out * hours))
+        rows.append((store.name, store.kind, store.node, store.cost * out * hours))
     slack = zip(network.nodes, flows.unserved.sum(axis=0), flows.spill.sum(axis=0), strict=True)
     for node, unserved, spill in slack:
-        priced = ("unserved", unserved, node.unserved_cost), ("spill", spill, node.spill_cost)
-        for kind, amount, price in priced:
-            rows.append((node.name, kind, node.carrier, node.party, amount * hours * (price or 0)))
-    return pd.DataFrame(rows, columns=["item", "kind", "carrier", "party", "cost"])
+        rows.append(
+            (node.name, "unserved", node.name, unserved * hours * (node.unserved_cost or 0))
+        )
+        rows.append((node.name, "spill", node.name, spill * hours * (node.spill_cost or 0)))
+    placed = [(i, k, network.node(n).carrier, network.node(n).party, c) for i, k, n, c in rows]
+    return pd.DataFrame(placed, columns=["item", "kind", "carrier", "party", "cost"])
 
 
 def totals(costs: pd.DataFrame, by: str) -> dict[str, float]:

@@ -108,6 +108,12 @@ class DispatchModel:
         """Return the cheapest schedule for `network`, by default the one compiled."""
         return self.solve_scenarios([network or self.network])[0]
 
+    def forget(self) -> None:
+        """Drop the warm start, so that ties in the next solve do not depend on earlier ones."""
+        for compiled in filter(None, (self._plain, self._exclusive)):
+            if isinstance(compiled.solver, HighsSolver):
+                compiled.solver = HighsSolver(compiled.program)
+
     def solve_scenarios(self, networks: Sequence[Network]) -> list[Schedule]:
         """Return the cheapest schedules for one network per weight."""
         if any(_structure(network) != self._structure for network in networks):

@@ -113,11 +113,20 @@ class Schedule:
         active = {kind: net for kind, net in kinds.items() if np.abs(net).max() > 1e-9}
         return pd.DataFrame(active, network.time)
 
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Everything that `hubsec dispatch --out` writes."""
+        names = ("flows", "levels", "prices", "commitment", "reserve", "unserved", "spill")
+        return {name: getattr(self, name).reset_index(allow_duplicates=True) for name in names} | {
+            "costs": self.bill
+        }
+
     def summary(self) -> dict[str, Any]:
         """The headline figures, as `hubsec dispatch --json` prints them."""
         unserved: dict[str, float] = {}
         for node, flow in zip(self.network.nodes, self.arrays.unserved.sum(axis=0), strict=True):
-            unserved[node.carrier] = unserved.get(node.carrier, 0.0) + flow * self.network.step_h
+            unserved[node.carrier] = (
+                unserved.get(node.carrier, 0.0) + float(flow) * self.network.step_h
+            )
         return {
             "case": self.network.name,
             "status": self.status,

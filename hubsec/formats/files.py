@@ -1,12 +1,13 @@
 """Reading text in whatever encoding it was saved, and writing files whole or not at all."""
 
 import codecs
+import json
 import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, TypeAlias
+from typing import IO, Any, TypeAlias
 
 from hubsec.errors import InputError, located
 
@@ -117,3 +118,28 @@ def writing(path: PathLike) -> Iterator[IO[bytes]]:
 def write_text(path: PathLike, text: str) -> None:
     with writing(path) as file:
         file.write(text.encode())
+
+
+def check_writable(path: PathLike) -> None:
+    """Fail before long work, rather than after it, if its result could not be written."""
+    target = Path(path).absolute()
+    nearest = next(place for place in (target, *target.parents) if os.path.exists(place))  # noqa: PTH110
+    if nearest.is_dir() == (nearest == target):
+        cause = "it is a folder" if nearest == target else f"{nearest} is a file"
+        raise InputError(f"{path}: cannot be written: {cause}")
+    if not os.access(nearest.parent if nearest.is_file() else nearest, os.W_OK):
+        raise InputError(f"{path}: cannot be written: permission denied")
+
+
+def to_json(data: Any, indent: int | None = None) -> str:
+    """Strict JSON: what is not a finite number becomes null."""
+
+    def plain(value: Any) -> Any:
+        return value.tolist() if hasattr(value, "tolist") else str(value)
+
+    finite = json.loads(json.dumps(data, default=plain), parse_constant=lambda _: None)
+    return json.dumps(finite, indent=indent)
+
+
+def write_json(path: PathLike, data: Any) -> None:
+    write_text(path, to_json(data, 2) + "\n")

@@ -47,6 +47,7 @@ class Case(Definition):
     demands: tuple[Demand, ...] = ()
     reserve: Reserve | None = None
     uncertainty: Uncertainty | None = None
+    protected_meters: tuple[Name, ...] = ()
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -76,15 +77,13 @@ class Case(Definition):
                 raise ValueError(f'carriers: no bus carries "{name}"; {suggest(name, in_use)}')
         return self
 
-    def network(
-        self, time: Timeline | None = None, factors: Mapping[str, float] | None = None
-    ) -> Network:
-        """Reduce the case to general parts over `time`, by default its own timeline.
+    def network(self, factors: Mapping[str, float] | None = None) -> Network:
+        """Reduce the case to general parts.
 
         `factors` scales demand by carrier name, and the weather by "wind", "sun" and "tide".
         """
-        time, factors = time or self.time, factors or {}
-        sample = Sampler(self.profiles, self.time, time, factors)
+        time, factors = self.time, factors or {}
+        sample = Sampler(self.profiles, time, factors)
         nodes = {node.name: node for node in self._nodes()}
         parts = list(self._parts(sample, nodes))
         used = {name for part in parts for name in _buses_of(part)}
@@ -114,6 +113,11 @@ class Case(Definition):
             self.reserve.response_h if self.reserve else 0.0,
         )
 
+    def lasting(self, hours: float) -> "Case":
+        """Return the case with another horizon. Series given as lists must then be profiles."""
+        with located(self.name):
+            return self.replace(time=self.time.replace(hours=hours))
+
     def _nodes(self) -> Iterator[Node]:
         places = [(bus.name, bus.carrier, GRID) for bus in self.buses]
         places += [(*bus, hub.name) for hub in self.hubs for bus in hub.buses().items()]
@@ -135,8 +139,6 @@ class Case(Definition):
                 with located(label(section, device.name)):
                     for part in device.parts(sample):
                         _check_buses(part, section, nodes)
-                        if isinstance(part, network.Unit) and section != "hubs":
-                            part = replace(part, party=nodes[part.output].party)
                         yield part
 
 

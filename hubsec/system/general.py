@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from hubsec.system import network
 from hubsec.system.definition import Definition, Efficiency, Name, NonNegative, Positive
-from hubsec.system.network import GRID, Part
+from hubsec.system.network import Part
 from hubsec.system.operation import Commitment, PartLoad, extra_input, switching
 from hubsec.system.series import Sampler, Series
 
@@ -51,9 +51,7 @@ class Source(Definition):
     def parts(self, sample: Sampler) -> Iterator[Part]:
         available = self.capacity * sample(self, "availability", within=(0, 1))
         cost = sample.signed(self, "cost")
-        yield network.Unit(
-            self.name, "source", GRID, {self.bus: 1.0}, self.capacity, available, cost
-        )
+        yield network.Unit(self.name, "source", {self.bus: 1.0}, self.capacity, available, cost)
 
 
 class Converter(Definition):
@@ -85,7 +83,6 @@ class Converter(Definition):
         yield network.Unit(
             self.name,
             "converter",
-            GRID,
             {bus: ratio / main for bus, ratio in self.outputs.items()} | {self.input: -1 / main},
             self.capacity,
             available=self.capacity * sample(self, "availability", within=(0, 1)),

@@ -9,7 +9,7 @@ from pydantic import model_validator
 
 from hubsec.system import network
 from hubsec.system.definition import Definition, Name, NonNegative, Number, Positive, Share
-from hubsec.system.network import GRID, Part
+from hubsec.system.network import Part
 from hubsec.system.operation import Commitment, switching
 from hubsec.system.series import Sampler, Series
 
@@ -110,7 +110,6 @@ class Generator(Definition):
         yield network.Unit(
             self.name,
             "generator",
-            GRID,
             {self.bus: 1.0},
             self.capacity_mw,
             available=self.capacity_mw * sample(self, "availability", within=(0, 1)),

@@ -33,7 +33,6 @@ class Transformer(_Device):
             yield Unit(
                 hub.at(way),
                 way,
-                hub.name,
                 {receiver: 1.0, sender: -1 / self.efficiency},
                 self.capacity_mw,
                 available=sample.constant(self.capacity_mw),
@@ -52,7 +51,7 @@ class GasSupply(_Device):
     def parts(self, hub: "Hub", key: str, sample: Sampler) -> Iterator[Part]:
         available, cost = sample.constant(self.capacity_mw), sample.signed(self, "cost_per_mwh")
         ports = {hub.at("gas"): 1.0}
-        yield Unit(hub.at(key), key, hub.name, ports, self.capacity_mw, available, cost)
+        yield Unit(hub.at(key), key, ports, self.capacity_mw, available, cost)
 
 
 class Boiler(_Device):
@@ -78,7 +77,6 @@ class Boiler(_Device):
         yield Unit(
             hub.at(key),
             key,
-            hub.name,
             self._ports(hub),
             self.heat_capacity_mw,
             available=sample.constant(self.heat_capacity_mw),
@@ -162,7 +160,6 @@ class Desalination(_Device):
         yield Unit(
             hub.at(key),
             key,
-            hub.name,
             {water: 1.0, hub.at("electricity"): -self.energy_kwh_m3 / 1000},
             self.capacity_m3_h,
             available=sample.constant(self.capacity_m3_h),
@@ -203,7 +200,7 @@ class DesalinationTank(Tank):
         yield self._store(hub.at(key), hub.at("desalinated"))
         ports = {hub.at("water"): 1.0, hub.at("desalinated"): -1.0}
         available, cost = sample.constant(self.outflow_m3_h), sample.constant(0.0)
-        yield Unit(hub.at("pump"), "pump", hub.name, ports, self.outflow_m3_h, available, cost)
+        yield Unit(hub.at("pump"), "pump", ports, self.outflow_m3_h, available, cost)
 
 
 class GridWater(_Device):
@@ -215,7 +212,7 @@ class GridWater(_Device):
     def parts(self, hub: "Hub", key: str, sample: Sampler) -> Iterator[Part]:
         available, cost = sample.constant(self.capacity_m3_h), sample.signed(self, "cost_per_m3")
         ports = {hub.at("water"): 1.0}
-        yield Unit(hub.at(key), key, hub.name, ports, self.capacity_m3_h, available, cost)
+        yield Unit(hub.at(key), key, ports, self.capacity_m3_h, available, cost)
 
 
 class Hub(Definition):

@@ -51,7 +51,6 @@ class Unit:
 
     name: str
     kind: str
-    party: str
     ports: dict[str, float]
     capacity: float
     available: Floats
@@ -67,6 +66,7 @@ class Unit:
     reserve_cost: float | None = None  # None: offers no reserve
     weather: str | None = None
     opposite: str | None = None  # a unit that must not run at the same time
+    held: Floats | None = None  # a flow that has been decided already
     tariff: Floats | None = None  # paid for the flow by the receiving party to the sending one
 
     @property
@@ -108,6 +108,7 @@ class Store:
     loss_per_h: float = 0.0
     cost: float = 0.0  # per amount discharged
     shortfall_cost: float | None = None  # makes `final` a priced wish instead of a limit
+    held: Floats | None = None  # a net discharge that has been decided already
 
     @property
     def lossless(self) -> bool:

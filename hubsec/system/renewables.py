@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from hubsec.support import Floats
 from hubsec.system.definition import Definition, Name, NonNegative, Positive, Share
-from hubsec.system.network import GRID, Part, Unit
+from hubsec.system.network import Part, Unit
 from hubsec.system.series import Sampler, Series
 
 
@@ -33,7 +33,6 @@ class _Renewable(Definition):
         yield Unit(
             self.name,
             self.kind,
-            GRID,
             {self.bus: 1.0},
             self.capacity_mw,
             available=sample(

@@ -110,12 +110,10 @@ Series = Annotated[
 class Sampler:
     """Averages a case's series over the steps of `timeline`.
 
-    `own` is the case's own timeline, to which lists and undated profiles belong. `factors`
-    scales demand by carrier, and the weather by "wind", "sun" and "tide".
+    `factors` scales demand by carrier, and the weather by "wind", "sun" and "tide".
     """
 
     profiles: Mapping[str, Profile]
-    own: Timeline
     timeline: Timeline
     factors: Mapping[str, float] = field(default_factory=dict)
     _windows: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
@@ -158,12 +156,12 @@ class Sampler:
 
     def _native(self, series: tuple[float, ...] | Scaled, key: str) -> tuple[Floats, Floats]:
         if isinstance(series, tuple):
-            if len(series) != self.own.steps:
+            if len(series) != self.timeline.steps:
                 raise InputError(
-                    f"{key} has {len(series)} values, but the case has {self.own.steps} steps; "
+                    f"{key} has {len(series)} values, but the case has {self.timeline.steps} steps; "
                     "a profile can have a step length of its own"
                 )
-            return self._window(Profile(values=series, step_h=self.own.step_h, repeat=True), key)
+            return self._window(Profile(values=series, step_h=self.timeline.step_h), key)
         name = series.profile
         if name not in self.profiles:
             raise InputError(f'{key}: there is no profile "{name}"; {suggest(name, self.profiles)}')
@@ -175,7 +173,7 @@ class Sampler:
     def _window(self, profile: Profile, what: str) -> tuple[Floats, Floats]:
         """Return the entries that the timeline touches, and its step edges among them."""
         timeline = self.timeline
-        start = profile.start or self.own.origin
+        start = profile.start or self.timeline.origin
         hours = timeline.hours_since(start) + np.arange(timeline.steps + 1) * timeline.step_h
         edges = hours / profile.step_h
         edges = np.where(np.abs(edges - edges.round()) < _ROUNDING, edges.round(), edges)

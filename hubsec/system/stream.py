@@ -1,5 +1,6 @@
 """Meter readings over time."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +9,17 @@ import numpy as np
 import pandas as pd
 
 from hubsec.errors import InputError, some, suggest
-from hubsec.support import Floats
+from hubsec.support import Bools, Floats
+
+_LABEL_NAME = re.compile(
+    r"att[ _]?flag|(?:is[ _]?|under[ _])?(?:attack(?:ed)?|anomaly|anomalous)(?:[ _]?(?:flag|label).*)?"
+    r"|labels?|normal/attack|ground[ _]?truth|change[ _]?point",
+    re.IGNORECASE,
+)
+
+
+def is_label_name(name: str) -> bool:
+    return _LABEL_NAME.fullmatch(name.strip()) is not None
 
 
 def channel_key(name: str) -> str:
@@ -79,6 +90,19 @@ class Stream:
 
     def __getitem__(self, rows: slice) -> "Stream":
         return Stream(self.time[rows], self.channels, self.values[rows])
+
+    def where(self, keep: Bools) -> "Stream":
+        return self if keep.all() else Stream(self.time[keep], self.channels, self.values[keep])
+
+    def advancing(self) -> "Stream":
+        """Leave out the rows that repeat a time."""
+        return self.where(
+            np.append(True, np.diff(self.time.values) > np.timedelta64(0))[: len(self)]
+        )
+
+    def without_labels(self) -> "Stream":
+        """Leave out channels that are named like labels, as a table from pandas may have."""
+        return self.select([name for name in self.channels if not is_label_name(name)])
 
     def seconds_since(self, origin: pd.Timestamp) -> Floats:
         """Each row's time after `origin`. If either has no zone, both are on one clock."""

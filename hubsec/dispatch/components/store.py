@@ -9,6 +9,8 @@
 
 import math
 
+import numpy as np
+
 from hubsec.dispatch.equations import Equations, Numbers
 from hubsec.system.network import Store
 
@@ -31,9 +33,11 @@ def declare(model: Equations, store: Store) -> None:
 
 def load(numbers: Numbers, store: Store) -> None:
     name, price = store.name, store.shortfall_cost
-    charge_limit, discharge_limit = store.limits(numbers.step_h)
-    numbers.variable(name, "charge", 0.0, charge_limit)
-    numbers.variable(name, "discharge", 0.0, discharge_limit, cost=store.cost * numbers.step_h)
+    costs = 0.0, store.cost * numbers.step_h
+    ways = zip(("charge", "discharge"), (-1, 1), store.limits(numbers.step_h), costs, strict=True)
+    for way, sign, limit, cost in ways:
+        held = None if store.held is None else np.maximum(sign * store.held, 0.0)
+        numbers.variable(name, way, *((0.0, limit) if held is None else (held, held)), cost=cost)
     numbers.variable(name, "level", store.minimum, store.capacity)
     numbers.variable(name, "shortfall", 0.0, 0.0 if price is None else math.inf, cost=price or 0.0)
     kept = store.dynamics(numbers.step_h)[0] * store.initial

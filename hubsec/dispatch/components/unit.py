@@ -47,9 +47,11 @@ def _declare_ramps(model: Equations, unit: Unit, ramp: float) -> None:
 
 def load(numbers: Numbers, unit: Unit) -> None:
     hours = numbers.step_h
-    lower = 0.0 if unit.switching else unit.lowest
+    bounds = 0.0 if unit.switching else unit.lowest, unit.available
+    if unit.held is not None:
+        bounds = unit.held, unit.held
     cost, square = unit.cost * hours, unit.square_cost * hours
-    numbers.variable(unit.name, "flow", lower, unit.available, cost=cost, square=square)
+    numbers.variable(unit.name, "flow", *bounds, cost=cost, square=square)
     if unit.switching:
         switching.load(numbers, unit, unit.switching)
     else:

@@ -130,11 +130,11 @@ class Cells:
                 ) from None
 
     def _parquet_blocks(self) -> Iterator[Block]:
-        import pyarrow.parquet
+        from pyarrow.parquet import ParquetFile
 
         try:
             with self._open() as source:
-                file = pyarrow.parquet.ParquetFile(source, pre_buffer=False, buffer_size=2**20)
+                file = ParquetFile(source, pre_buffer=False, buffer_size=2**20)
                 names = [re.sub(r"__index_level_\d+__", "", n) for n in file.schema_arrow.names]
                 if len(names) > MOST_COLUMNS:
                     raise InputError(f"has more than {MOST_COLUMNS:,} columns")

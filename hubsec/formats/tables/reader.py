@@ -1,7 +1,7 @@
 """Reads a meter export into a stream, and says what it understood."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -10,17 +10,18 @@ import numpy as np
 import pandas as pd
 
 from hubsec.errors import InputError, some
-from hubsec.formats.files import PathLike, reading
+from hubsec.formats.files import PathLike, reading, writing
 from hubsec.formats.tables import reshape, stamps
 from hubsec.formats.tables.cells import HEAD_ROWS, Block, Cells
 from hubsec.formats.tables.clock import localise
 from hubsec.formats.tables.layout import detect_layout
 from hubsec.formats.tables.options import TableOptions
-from hubsec.formats.tables.roles import assign_roles, is_label_name
+from hubsec.formats.tables.roles import assign_roles
 from hubsec.formats.tables.survey import Survey
 from hubsec.formats.tables.values import Column
+from hubsec.formats.tables.writer import write_csv
 from hubsec.support import Floats, Ints
-from hubsec.system.stream import Stream, is_counter
+from hubsec.system.stream import Stream, is_counter, is_label_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,18 @@ class MeterTable:
     stream: Stream
     labels: Floats | None = None
     notes: tuple[str, ...] = ()
+    date_order: str | None = None
+
+    def save(self, path: PathLike) -> None:
+        """Write a CSV file, or Parquet if the name says so, with any labels as the last column."""
+        frame = self.stream.to_frame().reset_index()
+        if self.labels is not None:
+            frame = pd.concat([frame, pd.Series(self.labels, name="label").astype("Int8")], axis=1)
+        if Path(path).suffix.lower() == ".parquet":
+            with writing(path) as file:
+                frame.to_parquet(file, index=False)
+        else:
+            write_csv(path, frame)
 
     def summary(self) -> dict[str, Any]:
         """What `hubsec inspect --json` prints."""
@@ -61,7 +74,14 @@ def read_table(path: PathLike, options: TableOptions | None = None) -> MeterTabl
 class TableFile:
     """A surveyed file, to be read whole or in pieces. Use it inside `files.reading`."""
 
-    def __init__(self, path: Path, options: TableOptions, *, need_time: bool = True) -> None:
+    def __init__(
+        self,
+        path: Path,
+        options: TableOptions,
+        *,
+        need_time: bool = True,
+        need_channels: bool = True,
+    ) -> None:
         self._cells, self._options = Cells(path, options), options
         survey = None
         for block in self._cells.blocks():
@@ -78,12 +98,13 @@ class TableFile:
             raise InputError("is empty")
         self._survey, self._times = survey, survey.finish()
         self._roles = assign_roles(survey.columns, options, self._cells.separator)
-        if not self._roles.channels:
+        if not self._roles.channels and (need_channels or not self._roles.label):
             raise InputError("has no column of numbers")
         self._notes = [*self._cells.notes, *layout.notes, *survey.notes, *self._roles.notes]
 
-    def __len__(self) -> int:
-        return len(self._times)
+    @property
+    def most_pieces(self) -> int:
+        return len(self._survey.masks)
 
     def _blocks(self) -> Iterator[Block]:
         for block, keep in zip(self._cells.blocks(), self._survey.masks, strict=False):
@@ -138,7 +159,7 @@ class TableFile:
         values = np.vstack([piece.stream.values for piece in pieces])
         labels = [piece.labels for piece in pieces if piece.labels is not None]
         stream = Stream(time, first.stream.channels, values)
-        return MeterTable(stream, np.concatenate(labels) if labels else None, first.notes)
+        return replace(first, stream=stream, labels=np.concatenate(labels) if labels else None)
 
     def _table(
         self, time: pd.DatetimeIndex, names: list[str], values: Floats, notes: tuple[str, ...]
@@ -148,7 +169,7 @@ class TableFile:
             marks = values[:, -1]
             labels = np.where(marks >= 0, marks > 0, np.nan)
         stream = Stream(time, tuple(names), np.ascontiguousarray(values[:, : len(names)]))
-        return MeterTable(stream, labels, notes)
+        return MeterTable(stream, labels, notes, self._survey.order)
 
     def _repeats(self, time: pd.DatetimeIndex, count: int) -> list[str]:
         if not count:

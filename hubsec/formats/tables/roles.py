@@ -8,21 +8,12 @@ from hubsec.errors import InputError, located, some
 from hubsec.formats.tables.options import TableOptions
 from hubsec.formats.tables.reshape import TAG_NAME
 from hubsec.formats.tables.values import STATES, Column
-from hubsec.system.stream import find_channels
+from hubsec.system.stream import find_channels, is_label_name
 
-_LABEL_NAME = re.compile(
-    r"att[ _]?flag|(?:is[ _]?|under[ _])?(?:attack(?:ed)?|anomaly|anomalous)(?:[ _]?(?:flag|label).*)?"
-    r"|labels?|normal/attack|ground[ _]?truth|change[ _]?point",
-    re.IGNORECASE,
-)
 _LABEL_STATES = STATES | {"attack": 1.0, "a ttack": 1.0, "anomaly": 1.0, "normal": 0.0}
 _ROW_NUMBER = re.compile(
     r"|#|unnamed: 0|index|row|row[ _]?(?:id|no|number)|nr\.?|no\.", re.IGNORECASE
 )
-
-
-def is_label_name(name: str) -> bool:
-    return _LABEL_NAME.fullmatch(name.strip()) is not None
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ class Survey:
         self.masks: list[Bools] = []  # for each block, which of its rows are data
         self.notes: list[str] = []
         self.zoned: bool | None = None
+        self.order: str | None = None  # of day, month and year, where that matters
         self._times: dict[str, list[Ints]] = {order: [] for order in stamps.ORDERS}
         self._dotted, self._example = False, ""
         self._skipped: list[tuple[int, str]] = []
@@ -104,7 +105,15 @@ class Survey:
             previous = pieces
         self._times.clear()
         order, why = stamps.choose_order(candidates, self._dotted, self._example)
-        self.order = order
+        self.order = (
+            None
+            if all(
+                t is candidates[order] or np.array_equal(t, candidates[order])
+                for t in candidates.values()
+            )
+            and len(candidates) > 1
+            else order
+        )
         self.notes += [why] if why else []
         self.notes += [f'line {n} is no part of the data: "{text}"' for n, text in self._skipped]
         if more := self._skipped_count - len(self._skipped):

@@ -1,0 +1,1 @@
+"""Detectors and attackers that are learned in the environments."""

@@ -1,0 +1,112 @@
+"""Tabular SARSA on the detection POMDP, after Kurt, Ogundijo, Li and Wang (2019)."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from numba import njit
+from pydantic import Field
+
+from hubsec.detectors.detector import Detector
+from hubsec.detectors.evidence import Evidence
+from hubsec.detectors.training import Examples, Training
+from hubsec.envs.detection import CONTINUE, STOP, first_sample
+from hubsec.envs.observation import Quantiser
+from hubsec.support import Floats, Ints, Memory, generator
+from hubsec.system.definition import Count, Definition, Positive, Share
+
+# Exploring at the full rate before the onset would end most episodes before their attack.
+CALM_EXPLORATION = 0.05
+_LEAST_COST = 1e-9
+
+
+class SarsaSettings(Definition):
+    """The rate starts as a running mean's, 1/n, and falls no lower than `learning_rate`."""
+
+    learning_rate: Annotated[float, Field(strict=True, gt=0, le=1)] = 0.002
+    delay_cost: Positive = 0.2
+    exploration: Share = 0.1
+    episodes: Annotated[Count, Field(le=50_000_000)] = 400_000
+    quantiser: Quantiser = Field(default_factory=Quantiser)
+
+
+def learn_table(examples: Examples, settings: SarsaSettings, seed: int) -> Floats:
+    """Return the expected cost of each state and action.
+
+    These are the updates of stepping `DetectionEnv(examples)`, reset with `seed`, compiled.
+    """
+    which, where = np.random.default_rng(seed).random((settings.episodes, 2)).T
+    episodes = (which * len(examples)).astype(np.int64)
+    onsets = examples.onsets[episodes]
+    firsts = first_sample(onsets, where, examples.features.shape[1])
+    table = np.tile([0.0, 1.0], (settings.quantiser.states, 1))  # until shown otherwise, wait
+    rates = settings.learning_rate, settings.delay_cost, settings.exploration
+    states = settings.quantiser.encode(examples.features)
+    _sarsa(table, states, (episodes, onsets, firsts), rates, generator(seed, "exploration"))
+    return table
+
+
+@njit(cache=True, inline="always")
+def _act(table: Floats, state: int, chance: float, rng: np.random.Generator) -> int:
+    greedy = int(table[state, STOP] < table[state, CONTINUE])
+    return 1 - greedy if rng.random() < chance else greedy
+
+
+@njit(cache=True)
+def _sarsa(
+    table: Floats,
+    states: Ints,
+    episodes: tuple[Ints, Ints, Ints],
+    rates: tuple[float, float, float],
+    rng: np.random.Generator,
+) -> None:
+    learning_rate, delay_cost, exploration = rates
+    visits, calm = np.ones(table.shape), exploration * CALM_EXPLORATION
+    for episode, onset, now in zip(episodes[0], episodes[1], episodes[2]):  # noqa: B905
+        state = states[episode, now]
+        action = _act(table, state, exploration if now >= onset else calm, rng)
+        while True:
+            if action == STOP:
+                target, next_state, next_action = 1.0 * (now < onset), state, STOP
+            else:
+                target = delay_cost * (now >= onset)
+                now += 1
+                next_state = states[episode, now]
+                next_action = _act(table, next_state, exploration if now >= onset else calm, rng)
+                target += table[next_state, next_action]
+            visits[state, action] += 1
+            rate = max(1 / visits[state, action], learning_rate)
+            table[state, action] += rate * (target - table[state, action])
+            if action == STOP or now == states.shape[1] - 1:
+                break
+            state, action = next_state, next_action
+
+
+def state_scores(table: Floats) -> Floats:
+    """How much dearer waiting is than stopping, as a log ratio. The agent itself stops above 0."""
+    costs = np.log(table + _LEAST_COST)
+    return np.asarray(costs[:, CONTINUE] - costs[:, STOP])
+
+
+class Sarsa(Detector):
+    """A table of costs over quantised residuals. The false-alarm budget picks where it stops."""
+
+    name = "sarsa"
+    Settings = SarsaSettings
+    learns_from_attacks = True
+
+    def learn(self, training: Training) -> None:
+        self._learn_with(self.settings, training)
+
+    def _learn_with(self, settings: SarsaSettings, training: Training) -> None:
+        table = learn_table(training.examples, settings, training.seed)
+        self.learned |= {"table": table, "quantiser": settings.quantiser.model_dump()}
+
+    def begin(self, width: int) -> Memory:
+        return {"state": np.zeros(1, dtype=np.int64)}
+
+    def judge(self, evidence: Evidence, memory: Memory) -> Floats:
+        learned: dict[str, Any] = self.learned
+        quantiser = Quantiser.parse(learned["quantiser"])
+        states = quantiser.encode(evidence.features, int(memory["state"][0]))
+        memory["state"][0] = states[-1]
+        return state_scores(learned["table"])[states]

@@ -1,0 +1,1 @@
+"""False data injection: transformations of a meter stream."""

@@ -1,0 +1,96 @@
+"""What an attack is, before its meters and signs are drawn."""
+
+from typing import Annotated, Any, Literal, Self, TypeAlias, get_args
+
+from pydantic import BeforeValidator, PlainValidator, model_validator
+
+from hubsec.system.definition import Definition, Flag, Name, NonNegative, Number, Positive
+
+Kind: TypeAlias = Literal[
+    "bias",
+    "scaling",
+    "ramp",
+    "noise",
+    "freeze",
+    "replay",
+    "dropout",
+    "load-redistribution",
+    "stealthy",
+    "stealthy-ramp",
+    "coordinated",
+    "coordinated-ramp",
+]
+KINDS: tuple[str, ...] = get_args(Kind)
+STRENGTHS = {"weak": 1.0, "medium": 3.0, "strong": 10.0}
+
+
+def _strength(value: Any) -> str | float:
+    if isinstance(value, str) and value in STRENGTHS:
+        return value
+    if isinstance(value, int | float) and not isinstance(value, bool) and 0 < value <= 1e6:
+        return float(value)
+    raise ValueError('must be "weak", "medium", "strong" or a positive number of noise deviations')
+
+
+def _count(value: Any) -> int | str:
+    if value == "all" or (type(value) is int and value >= 1):
+        return value  # type: ignore[no-any-return]
+    raise ValueError('must be a whole number from 1 up, or "all"')
+
+
+def _range(value: Any) -> Any:
+    return (value, value) if isinstance(value, int | float) else value
+
+
+class Attack(Definition):
+    """False data on some meters for some time (Eq. 26 of Alnowibet et al. 2021).
+
+    `meters` (in which * stands for any text) and `carrier` say which meters may be hit, and
+    `count` how many: by default all that `meters` names, or else one to three at random.
+    `strength` is in noise deviations. `size`, a number or a range in the meters' own unit,
+    replaces it, as does `share` of the reading for scaling. With `redraw`, size and sign are
+    drawn anew at each sample. `plus` adds further attacks, timed from this one's onset.
+    """
+
+    kind: Kind
+    strength: Annotated[str | float, PlainValidator(_strength)] = "strong"
+    meters: tuple[Name, ...] = ()
+    carrier: Name | None = None
+    count: Annotated[int | str, PlainValidator(_count)] | None = None
+    onset_s: NonNegative = 0.0
+    duration_s: Positive | None = None
+    ramp_s: Positive | None = None
+    sign: Literal[1, -1] | None = None
+    size: Annotated[tuple[NonNegative, NonNegative], BeforeValidator(_range)] | None = None
+    share: Number | None = None
+    redraw: Flag = False
+    plus: tuple["Attack", ...] = ()
+    name: Name | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.share is not None and self.kind != "scaling":
+            raise ValueError(f"share applies to scaling, not to {self.kind}")
+        if self.size and self.kind in ("freeze", "replay", "dropout"):
+            raise ValueError(f"size does not apply to {self.kind}")
+        if self.size and self.size[0] > self.size[1]:
+            raise ValueError("size must list its lower end first")
+        if self.redraw and self.kind != "bias":
+            raise ValueError(f"redraw applies to bias, not to {self.kind}")
+        return self
+
+    @property
+    def deviations(self) -> float:
+        return STRENGTHS[self.strength] if isinstance(self.strength, str) else self.strength
+
+    @property
+    def label(self) -> str:
+        return self.name or "+".join([self.kind, *(each.label for each in self.plus)])
+
+    @property
+    def strength_label(self) -> str:
+        if self.share is not None:
+            return f"{self.share:+.0%}"
+        if self.size:
+            return "-".join(f"{end:g}" for end in dict.fromkeys(self.size))
+        return self.strength if isinstance(self.strength, str) else f"{self.strength:g}"

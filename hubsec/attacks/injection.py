@@ -1,0 +1,122 @@
+"""One attack under way."""
+
+import math
+
+import numpy as np
+
+from hubsec.attacks import vectors
+from hubsec.attacks.attack import Attack
+from hubsec.support import Bools, Floats, Ints
+from hubsec.telemetry.meters import Meters
+
+_RAMPS_S = {"ramp": 60.0, "stealthy-ramp": 300.0, "coordinated-ramp": 300.0}
+_REPLAYED = 60  # samples that the attacker records, and then loops
+_CONSISTENT = ("stealthy", "coordinated", "load-redistribution")
+
+
+class Injection:
+    """Falsifies consecutive pieces of a stream. The attack's times count from sample `origin`.
+
+    Meters and signs are drawn at the onset, and sizes from the noise at the readings then.
+    `falsified` marks the meters that have been changed so far.
+    """
+
+    def __init__(
+        self,
+        attack: Attack,
+        meters: Meters,
+        sample_s: float,
+        rng: np.random.Generator,
+        origin: int = 0,
+    ) -> None:
+        self.attack, self._meters, self._sample_s = attack, meters, sample_s
+        self.onset = origin + round(attack.onset_s / sample_s)
+        lasting = attack.duration_s and max(round(attack.duration_s / sample_s), 1)
+        self._end = self.onset + lasting if lasting else math.inf
+        self._rng, *others = rng.spawn(1 + len(attack.plus))
+        pairs = zip(attack.plus, others, strict=True)
+        self._parts = [Injection(each, meters, sample_s, r, self.onset) for each, r in pairs]
+        self._recorded: Floats = np.zeros((0, len(meters)))
+        self._begun, self._hit = False, np.zeros(len(meters), dtype=bool)
+        # Each meter's full offset (for scaling, its share), and what a level gains per sample.
+        self._vector: Floats = np.zeros(len(meters))
+        self._accrual: Floats = np.zeros(len(meters))
+
+    @property
+    def falsified(self) -> Bools:
+        return np.asarray(np.any([self._hit, *(part.falsified for part in self._parts)], axis=0))
+
+    def active(self, first: int, count: int) -> Bools:
+        """Which of these samples, all falsified already, were under attack."""
+        samples = np.arange(first, first + count)
+        own = (samples >= self.onset) & (samples < self._end) & self._hit.any()
+        return np.asarray(
+            np.any([own, *(part.active(first, count) for part in self._parts)], axis=0)
+        )
+
+    def falsify(self, readings: Floats, first: int) -> Floats:
+        """Return what the meters report instead of `readings`, which begin at sample `first`."""
+        begin, end = (int(min(max(at - first, 0), len(readings))) for at in (self.onset, self._end))
+        if not self._begun and self.attack.kind in ("freeze", "replay"):
+            before = readings[max(begin - _REPLAYED, 0) : begin]
+            self._recorded = np.vstack([self._recorded, before])[-_REPLAYED:]
+        if begin < end:
+            if not self._begun:
+                self._begin(readings[begin])
+            hit = np.flatnonzero(self._hit)
+            age = np.arange(first + begin, first + end) - self.onset
+            readings = readings.copy()
+            readings[begin:end, hit] = self._changed(readings[begin:end, hit], hit, age)
+        for part in self._parts:
+            readings = part.falsify(readings, first)
+        return readings
+
+    def _begin(self, reading: Floats) -> None:
+        attack, meters, rng = self.attack, self._meters, self._rng
+        self._begun, deviation = True, meters.deviation(reading)
+        if attack.kind.startswith(_CONSISTENT):
+            vector = vectors.consistent(attack, meters, deviation, rng)
+            scale = attack.deviations
+            if attack.size:
+                scale = rng.uniform(*attack.size) / (np.abs(vector).max() or 1.0)
+            self._vector = vector * scale * (attack.sign or rng.choice((-1, 1)))
+            if meters.physics:  # the levels must keep up with the false flows
+                self._accrual = meters.physics.accrual @ self._vector * self._sample_s
+            self._hit = ((self._vector != 0) | (self._accrual != 0)) & ~meters.protected
+            return
+        usable = np.isfinite(reading)
+        if attack.kind in ("scaling", "dropout"):  # neither changes a reading that is about 0
+            usable &= np.abs(reading) >= 10 * deviation
+        hit = vectors.pick(attack, meters, usable, rng)
+        size = attack.deviations * deviation[hit]
+        if attack.size:
+            size = rng.uniform(*attack.size, len(hit))
+        if attack.kind == "scaling":
+            size = size / np.fmax(np.abs(reading[hit]), deviation[hit])
+        signed = size * (attack.sign or rng.choice((-1, 1), len(hit)))
+        self._hit[hit], self._vector[hit] = True, signed if attack.share is None else attack.share
+        if not len(self._recorded):
+            self._recorded = reading[None].copy()
+
+    def _changed(self, values: Floats, hit: Ints, age: Ints) -> Floats:
+        attack, rng = self.attack, self._rng
+        vector = self._vector[hit]
+        ramp = (attack.ramp_s or _RAMPS_S.get(attack.kind, 0.0)) / self._sample_s
+        reached = np.minimum((age[:, None] + 1) / max(ramp, 1.0), 1.0)
+        match attack.kind:
+            case "freeze":
+                return np.broadcast_to(self._recorded[-1, hit], values.shape)
+            case "replay":
+                return np.asarray(self._recorded[age % len(self._recorded)][:, hit])
+            case "dropout":
+                return np.where(rng.random(values.shape) < attack.deviations / 10, 0.0, values)
+            case "scaling":
+                return np.asarray(values * (1 + vector * reached))
+            case "noise":
+                return np.asarray(values + vector * reached * rng.standard_normal(values.shape))
+        if attack.redraw:
+            draws = rng.uniform(-1, 1, values.shape)
+            low, high = attack.size or (0.0, np.abs(vector))
+            vector = (attack.sign or np.sign(draws)) * (low + (high - low) * np.abs(draws))
+        summed = (age[:, None] + 1.5 - max(ramp, 1.0) * reached / 2) * reached  # `reached` so far
+        return np.asarray(values + vector * reached + self._accrual[hit] * summed)

@@ -1,0 +1,55 @@
+"""Attacks by name: the paper's scenarios, and each kind of the test bed."""
+
+from typing import Any
+
+from hubsec.attacks.attack import KINDS, Attack
+from hubsec.errors import InputError, choose
+from hubsec.support import HOUR_S
+from hubsec.telemetry.meters import Meters
+
+SCENARIOS = ("electric", "heat", "water", "heat-water", "bursts")
+_SHARE = 0.5  # assumed: the paper shows the size only in figures
+
+
+def _demands(meters: Meters, carrier: str) -> tuple[str, ...]:
+    listed = zip(meters.names, meters.kinds, meters.carriers, strict=True)
+    found = [name for name, kind, own in listed if kind == "demand" and own == carrier]
+    if not found:
+        raise InputError(f"this attack needs a metered {carrier} demand, and the case has none")
+    return tuple([name for name in found if name.endswith("_demand")] or found)  # hubs' first
+
+
+def named_attack(name: str, meters: Meters, span_s: tuple[float, float], /, **changes: Any) -> Attack:
+    """Return the attack of this name, for a run between the times of `span_s`.
+
+    The paper's scenarios raise demand readings by half, unless a strength is among the
+    `changes`: "electric" on all hubs in hour 13, "heat" on the first hub and "water" on the last
+    in hours 10-18. "bursts" is its bias at 80-100 s and 125-147 s. A kind of the test bed runs
+    from 10/24 to 18/24 of the span.
+    """
+    choose("attack", name, (*SCENARIOS, *KINDS))
+    begin, length = span_s[0], span_s[1] - span_s[0]
+    given = {key: value for key, value in changes.items() if value not in (None, ())}
+    keys: dict[str, Any]
+    if name in KINDS:
+        keys = {"kind": name, "onset_s": begin + length * 10 / 24, "duration_s": length * 8 / 24}
+    elif name == "bursts":
+        shared = {k: v for k, v in given.items() if k in ("strength", "meters", "carrier")}
+        second = Attack.parse({"kind": "bias", "onset_s": 45, "duration_s": 22} | shared)
+        keys = {"kind": "bias", "onset_s": begin + 80, "duration_s": 20, "plus": (second,)}
+    else:
+        if name == "electric":
+            hit, hours = _demands(meters, "electricity"), (13, 1)
+        else:
+            ends = {"heat": 0, "water": -1}
+            hit, hours = tuple(_demands(meters, c)[ends[c]] for c in name.split("-")), (10, 8)
+        keys = {"kind": "scaling", "meters": hit, "sign": 1}
+        keys |= {"onset_s": hours[0] * HOUR_S, "duration_s": hours[1] * HOUR_S}
+        keys |= {} if "strength" in given else {"share": _SHARE}
+    attack = Attack.parse(keys | {"name": name} | given)
+    if not begin <= attack.onset_s < span_s[1]:
+        raise InputError(
+            f'the attack "{name}" begins at {attack.onset_s / HOUR_S:.4g} h, outside the run from '
+            f"{begin / HOUR_S:g} h to {span_s[1] / HOUR_S:g} h; set --onset-s"
+        )
+    return attack

@@ -1,0 +1,126 @@
+"""Detectors by name, from recipes, from users' own modules, and from model files."""
+
+import importlib
+import importlib.util
+import sys
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from pydantic import Field
+
+from hubsec.agents.deep import Dqn, Ppo
+from hubsec.agents.sarsa import Sarsa
+from hubsec.agents.tuning import IpsSarsa
+from hubsec.detectors.autoencoder import Autoencoder
+from hubsec.detectors.detector import KNOWN, Detector
+from hubsec.detectors.outlier import Outlier
+from hubsec.detectors.statistical import ChiSquare, Cusum, Glr
+from hubsec.detectors.svm import OneClassSvm, Svm
+from hubsec.envs.environment import Budget
+from hubsec.errors import InputError, choose
+from hubsec.formats.documents import read_document
+from hubsec.formats.files import PathLike, reading
+from hubsec.system.definition import Definition, Name
+
+RECIPE_VERSION = 1
+RECOMMENDED = Glr.name
+BUILT_IN = tuple(
+    kind.name
+    for kind in (ChiSquare, Cusum, Glr, Sarsa, IpsSarsa, Dqn, Ppo, Svm, OneClassSvm, Autoencoder)
+)
+
+DetectorLike: TypeAlias = Any
+"""A name, "module:Class", a recipe or model file, a `Detector`, or an outlier estimator."""
+
+
+class Recipe(Definition):
+    """A detector and its settings. `name` is what tables call it."""
+
+    detector: Name
+    name: Name | None = None
+    false_alarms: Budget | None = None
+    settings: dict[str, Any] = Field(default_factory=dict)
+
+
+def import_class(reference: str, folder: Path | None = None) -> Any:
+    """Import "package.module:Class" or "file.py:Class". Modules in `folder` are found too."""
+    source, _, name = reference.rpartition(":")
+    file = (folder or Path()) / (source if source.endswith(".py") else f"{source}.py")
+    try:
+        if source.endswith(".py") or file.is_file():
+            module = _import_file(file.resolve())
+        else:
+            module = importlib.import_module(source)
+    except Exception as error:  # it is the user's own code, and may raise anything
+        raise InputError(f'cannot import "{source}": {type(error).__name__}: {error}') from None
+    choose(
+        f"class in {source}", name, (n for n in dir(module) if isinstance(getattr(module, n), type))
+    )
+    return getattr(module, name)
+
+
+@cache
+def _import_file(path: Path) -> Any:
+    spec = importlib.util.spec_from_file_location("hubsec_plugin", path)
+    assert spec and spec.loader
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    try:
+        spec.loader.exec_module(module)
+    finally:
+        # Workers cannot import it by name; unlisted, its classes are sent to them whole.
+        del sys.modules[spec.name]
+    return module
+
+
+def from_recipe(recipe: Recipe, folder: Path | None) -> Detector:
+    if ":" in recipe.detector:
+        kind = import_class(recipe.detector, folder)
+    else:
+        own = [n for n, k in KNOWN.items() if not k.__module__.startswith("hubsec.")]
+        choose("detector", recipe.detector, (*BUILT_IN, *own))
+        kind = KNOWN[recipe.detector]
+    try:
+        if issubclass(kind, Detector):
+            detector: Detector = kind(false_alarms=recipe.false_alarms, **recipe.settings)
+        else:
+            detector = Outlier(kind(**recipe.settings), false_alarms=recipe.false_alarms)
+    except TypeError as error:
+        raise InputError(f"{recipe.detector}: {error}") from None
+    detector.label = recipe.name or detector.label
+    return detector
+
+
+def read_recipe(path: PathLike, **settings: Any) -> Detector:
+    with reading(path) as source:
+        recipe = Recipe.parse(read_document(source, "recipe", RECIPE_VERSION))
+        return from_recipe(recipe.replace(settings=recipe.settings | settings), source.parent)
+
+
+def make_detector(
+    detector: DetectorLike = RECOMMENDED,
+    *,
+    false_alarms: str | float | None = None,
+    **settings: Any,
+) -> Detector:
+    """Return a detector by name, "module:Class" or recipe file, or wrap an outlier estimator.
+
+    `false_alarms` and `settings` override a recipe's. A `Detector` passes through, and a
+    `.hubsec` file is loaded.
+    """
+    if isinstance(detector, type):
+        detector = detector(**settings)
+    if not isinstance(detector, str | Path):
+        made = detector if isinstance(detector, Detector) else Outlier(detector, **settings)
+    elif str(detector).lower().endswith(".hubsec"):
+        made = load_detector(detector)
+    elif str(detector).lower().endswith(".toml"):
+        made = read_recipe(detector, **settings)
+    else:
+        made = from_recipe(Recipe(detector=str(detector), settings=settings), None)
+    return made if false_alarms is None else made.set_false_alarms(false_alarms)
+
+
+def load_detector(path: PathLike) -> Detector:
+    """Read a model file. A detector of your own class needs that class imported first."""
+    return Detector.load(path)

@@ -1,0 +1,76 @@
+"""The command line: argument parsing and printing, nothing else.
+
+Each command imports what it needs when it runs, so that help appears at once.
+"""
+
+import os
+import signal
+import sys
+from typing import Annotated, Any
+
+import typer
+
+import hubsec
+from hubsec.cli import detecting, operating, studying
+from hubsec.cli.terminal import complain, reporting
+from hubsec.errors import HubsecError, SolveError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"hubsec {hubsec.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Dispatch energy hubs, attack their meters, and train detectors that catch it."""
+
+
+app.command()(studying.demo)
+app.add_typer(operating.cases, name="cases")
+for _command in (
+    *(operating.dispatch, operating.simulate),
+    *(detecting.inspect, detecting.train, detecting.detect, detecting.watch),
+    *(studying.evaluate, studying.defend, studying.audit, studying.run),
+):
+    app.command()(_command)
+
+
+def _terminated(*_: Any) -> None:
+    raise KeyboardInterrupt  # unwinding removes half-written files
+
+
+def main() -> None:
+    """Exit with 0 when done, 2 on bad input, and 3 if a case is infeasible or not solved."""
+    # The matrices here are small: more threads only get in each other's way.
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+    signal.signal(signal.SIGTERM, _terminated)
+    try:
+        with reporting():
+            app(prog_name="hubsec")
+    except HubsecError as error:
+        complain(f"error: {error}")
+        sys.exit(3 if isinstance(error, SolveError) else 2)
+    except MemoryError:
+        complain("error: out of memory; try a shorter horizon or fewer trials")
+        sys.exit(2)
+    except OSError as error:
+        complain(f"error: {error}")
+        sys.exit(2)
+    except SystemExit as stop:
+        if stop.code == 130:
+            complain("interrupted")
+        raise

@@ -1,0 +1,210 @@
+"""The commands inspect, train, detect and watch."""
+
+import hashlib
+import platform
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Context, Option
+
+import hubsec
+from hubsec.cli import options
+from hubsec.cli.terminal import complain, say, say_figures, say_json, say_table
+from hubsec.errors import InputError
+
+_SHOWN_ALARMS = 20
+
+
+def inspect(
+    context: Context,
+    file: options.Table,
+    tz: options.Tz = None,
+    date_order: options.DateOrder = None,
+    decimal: options.Decimal = None,
+    separator: options.Separator = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    time_column: options.TimeColumn = None,
+    tag_column: options.TagColumn = None,
+    label_column: options.LabelColumn = None,
+    json: options.Json = False,
+) -> None:
+    """Show how a meter file is understood."""
+    import pandas as pd
+
+    summary = hubsec.read_table(file, options.table_options(context)).summary()
+    if json:
+        say_json(summary)
+        return
+    step = summary["step_s"] and f"{summary['step_s']:g}"
+    say_figures({key: summary[key] for key in ("rows", "start", "end")} | {"step_s": step})
+    channels = pd.DataFrame.from_dict(summary["channels"], orient="index")
+    say_table(channels.assign(sum=channels["sum"].map("{:,.3f}".format)), "channel")
+    say("".join(f"\nnote: {note}" for note in summary["notes"]))
+
+
+def train(
+    context: Context,
+    out: Annotated[Path, Option(help="The model file to write.")],
+    env: Annotated[str | None, Option(help="An environment file, or a case.")] = None,
+    data: Annotated[Path | None, Option(help="A file of attack-free readings.")] = None,
+    detector: Annotated[
+        str | None, Option(metavar="NAME", help="A name or MODULE:CLASS; glr is recommended.")
+    ] = None,
+    recipe: Annotated[Path | None, Option(help="A recipe file, as in models/.")] = None,
+    false_alarms: options.FalseAlarms = None,
+    tz: options.Tz = None,
+    date_order: options.DateOrder = None,
+    decimal: options.Decimal = None,
+    separator: options.Separator = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    time_column: options.TimeColumn = None,
+    tag_column: options.TagColumn = None,
+    label_column: options.LabelColumn = None,
+    seed: options.Seed = 0,
+    json: options.Json = False,
+) -> None:
+    """Fit a detector in an environment, or on attack-free readings."""
+    from hubsec.catalogue import RECOMMENDED, read_recipe
+    from hubsec.detectors.calibration import describe
+
+    if detector and recipe:
+        raise InputError("give --detector or --recipe, not both")
+    options.output(out, env, data, recipe)
+    chosen, reading = (
+        read_recipe(recipe) if recipe else detector or RECOMMENDED,
+        options.table_options(context),
+    )
+    fitted = hubsec.train(
+        chosen, environment=env, data=data, false_alarms=false_alarms, seed=seed, options=reading
+    )
+    fitted.save(out)
+    rate, channels = fitted.false_alarms_per_day, fitted.model.channels
+    figures = {
+        "detector": fitted.label,
+        "threshold": fitted.threshold,
+        "calibration_days": fitted.calibration.days,
+    }
+    if json:
+        say_json(
+            figures
+            | {
+                "channels": channels,
+                "false_alarms_per_day": rate,
+                "notes": fitted.notes,
+                "out": out,
+            }
+        )
+    else:
+        say_figures(figures | {"channels": len(channels), "false alarms": describe(rate)})
+        say("".join(f"note: {note}\n" for note in fitted.notes) + f"Wrote {out}")
+
+
+def detect(
+    context: Context,
+    model: options.Model,
+    file: options.Table,
+    out: Annotated[Path | None, Option(help="The CSV file of alarms to write.")] = None,
+    labels: Annotated[
+        str | None,
+        Option(metavar="FILE|COLUMN", help="Score against a file of attacks, or a column."),
+    ] = None,
+    html: Annotated[
+        Path | None, Option("--html", "--report", help="Also write a timeline page.")
+    ] = None,
+    false_alarms: options.FalseAlarms = None,
+    plugin: options.Plugin = None,
+    tz: options.Tz = None,
+    date_order: options.DateOrder = None,
+    decimal: options.Decimal = None,
+    separator: options.Separator = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    time_column: options.TimeColumn = None,
+    tag_column: options.TagColumn = None,
+    json: options.Json = False,
+) -> None:
+    """Run a model over a meter file."""
+    from hubsec.detectors.calibration import describe
+    from hubsec.evaluation.labels import side_by_side
+
+    written = [options.output(path, model, file, labels) for path in (out, html) if path]
+    detector = options.load_model(model, plugin, false_alarms)
+    found = hubsec.detect(
+        detector, file, out=out, labels=labels, options=options.table_options(context)
+    )
+    if html:
+        hubsec.write_timeline(found, html, f"Alarms in {file.name}")
+    summary = found.summary()
+    if json:
+        say_json(summary)
+        return
+    rates = {
+        "alarm rate": describe(found.alarms_per_day) if found.alarms_per_day else "0",
+        "false-alarm budget": describe(found.budget_per_day),
+    }
+    say_figures({key: summary[key] for key in ("rows", "alarms", "alarm_rows")} | rates)
+    if len(found.intervals):
+        say_table(found.intervals.nlargest(_SHOWN_ALARMS, "peak_score").sort_index())
+    if len(found.intervals) > _SHOWN_ALARMS:
+        say(f"These are the {_SHOWN_ALARMS} highest.")
+    if summary["metrics"]:
+        say_table(side_by_side(summary["metrics"]))
+    say(
+        "".join(f"\nnote: {note}" for note in found.notes)
+        + "".join(f"\nWrote {path}" for path in written)
+    )
+
+
+def watch(
+    context: Context,
+    model: options.Model,
+    source: Annotated[str | None, Argument(metavar="[-]", help="Read standard input.")] = None,
+    follow: Annotated[Path | None, Option(help="Read a file as it grows.")] = None,
+    mqtt: Annotated[
+        str | None, Option(metavar="URL", help="Subscribe to mqtt://host:port/topic, or mqtts://.")
+    ] = None,
+    state: Annotated[
+        Path | None, Option(help="Keep the run in this file, and resume from it.")
+    ] = None,
+    false_alarms: options.FalseAlarms = None,
+    plugin: options.Plugin = None,
+    tz: options.Tz = None,
+    date_order: options.DateOrder = None,
+    decimal: options.Decimal = None,
+    separator: options.Separator = None,
+    encoding: options.Encoding = None,
+    time_column: options.TimeColumn = None,
+    json: Annotated[bool, Option("--json", hidden=True)] = True,
+) -> None:
+    """Print a JSON line when an alarm starts and when it clears."""
+    if source not in (None, "-") or sum(each is not None for each in (source, follow, mqtt)) != 1:
+        raise InputError("give one source: - for standard input, --follow FILE, or --mqtt URL")
+    if state:
+        options.output(state, model, follow)
+    reading, detector = (
+        options.table_options(context),
+        options.load_model(model, plugin, false_alarms),
+    )
+    feed: Any
+    if mqtt:
+        session = (
+            state
+            and "hubsec"
+            + hashlib.sha256(f"{platform.node()}{state.resolve()}".encode()).hexdigest()[:16]
+        )
+        feed = hubsec.Mqtt(mqtt, session)
+    else:
+        feed = (
+            hubsec.Follow(follow, reading.encoding)
+            if follow
+            else hubsec.Pipe(sys.stdin.buffer, reading.encoding)
+        )
+    watcher = hubsec.Watcher(detector, feed, state=state, options=reading)
+    with suppress(KeyboardInterrupt):  # the usual way to end a watch
+        for event in watcher:
+            say_json(event)
+    complain(", ".join(f"{name}: {count}" for name, count in watcher.counts.items()))

@@ -1,0 +1,187 @@
+"""The commands demo, evaluate, defend, audit and run."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Context, Option
+
+import hubsec
+from hubsec.cli import options
+from hubsec.cli.terminal import say, say_figures, say_json, say_table
+from hubsec.errors import InputError
+
+_COLUMNS = [
+    "detector",
+    "attack",
+    "strength",
+    "f_score",
+    "mean_delay_s",
+    "attack_success",
+    "false_alarms_per_day",
+]
+
+
+def _print_costs(summary: dict[str, Any]) -> None:
+    costs = {f"realised cost, {name}": cost for name, cost in summary["cost"].items()}
+    say_figures(costs | {key: summary[key] for key in ("recovered_share", "delay_s")})
+
+
+def demo(
+    out: Annotated[Path, Option(help="The folder for report.html and summary.json.")] = Path(
+        "out/demo"
+    ),
+    seed: options.Seed = 0,
+    json: options.Json = False,
+) -> None:
+    """Dispatch, attack, detect and defend an island, and write a report."""
+    import pandas as pd
+
+    summary = hubsec.demo(out, seed=seed)
+    if json:
+        say_json(summary)
+        return
+    _print_costs(summary)
+    say_table(pd.DataFrame(summary["results"])[_COLUMNS])
+    say(f"\nWrote {out / 'report.html'}")
+
+
+def evaluate(
+    env: Annotated[str, Argument(metavar="ENV", help="An environment file, or a case.")],
+    detectors: Annotated[
+        str, Option(metavar="A,B", help='Names, recipes, models or MODULE:CLASS; or "all".')
+    ] = "chi2,cusum,glr,sarsa",
+    attacks: Annotated[
+        str | None, Option(metavar="A,B", help="Kinds of attack; the environment's by default.")
+    ] = None,
+    strengths: Annotated[str | None, Option(metavar="A,B", help="Only these strengths.")] = None,
+    trials: Annotated[int, Option(min=1, help="Trials of each attack.")] = 200,
+    clean_days: Annotated[
+        float, Option(help="Attack-free days on which to count false alarms.")
+    ] = 10.0,
+    false_alarms: options.FalseAlarms = None,
+    out: Annotated[Path | None, Option(help="A folder for the tables.")] = None,
+    seed: options.Seed = 0,
+    json: options.Json = False,
+) -> None:
+    """Compare detectors on the same attacks at the same false-alarm budget."""
+    from hubsec.catalogue import BUILT_IN
+    from hubsec.formats.tables.writer import write_csv
+
+    if out:
+        options.output(out / "results.csv")
+    names = [
+        each
+        for name in options.listed(detectors)
+        for each in (BUILT_IN if name == "all" else [name])
+    ]
+    made = [hubsec.make_detector(name, false_alarms=false_alarms) for name in names]
+    result = hubsec.evaluate(
+        env,
+        made,
+        options.listed(attacks),
+        strengths=options.listed(strengths),
+        trials=trials,
+        clean_days=clean_days,
+        seed=seed,
+    )
+    for name, table in vars(result).items() if out else ():
+        write_csv(Path(out or "", f"{name}.csv"), table)
+    say_json(result.summary()) if json else say_table(result.results[_COLUMNS])
+
+
+def defend(
+    context: Context,
+    case: options.Env,
+    attack: Annotated[
+        str,
+        Option(metavar="NAME", help="electric, heat, water, heat-water, or a kind such as bias."),
+    ] = "heat-water",
+    model: Annotated[
+        Path | None, Option(help="A model file; otherwise a detector is trained first.")
+    ] = None,
+    detector: Annotated[
+        str | None, Option(metavar="NAME", help="The detector to train; glr by default.")
+    ] = None,
+    dispatcher: Annotated[
+        str, Option(metavar="exact|salp|two-stage", help="How each step is planned.")
+    ] = "exact",
+    strength: options.Strength = None,
+    meters: options.Meters = None,
+    carrier: options.Carrier = None,
+    onset_s: options.OnsetS = None,
+    duration_s: options.DurationS = None,
+    plugin: options.Plugin = None,
+    seed: options.Seed = 0,
+    json: options.Json = False,
+) -> None:
+    """Run a case without attack, attacked, and defended, and settle each."""
+    import pandas as pd
+
+    from hubsec.catalogue import RECOMMENDED
+
+    if model and detector:
+        raise InputError("give --model or --detector, not both")
+    guard = options.load_model(model, plugin) if model else detector or RECOMMENDED
+    result = hubsec.defend(
+        case, attack, guard, dispatcher=dispatcher, seed=seed, **options.attack_settings(context)
+    )
+    summary = result.summary()
+    if json:
+        say_json(summary)
+        return
+    _print_costs(summary)
+    for view, title in (
+        ("realised", "realised cost"),
+        ("scheduled", "scheduled cost"),
+        ("unserved", "unserved"),
+    ):
+        say_table(pd.DataFrame({name: run[view] for name, run in summary["runs"].items()}), title)
+    worst = {
+        name: run.violations.groupby("limit")["worst_share"].max()
+        for name, run in result.runs.items()
+    }
+    say_table(pd.DataFrame(worst).fillna(0.0), "worst share past a limit")
+    if len(events := result.defended.events):
+        say_table(events.head(20))
+
+
+def audit(
+    case: options.Env,
+    time_limit_s: Annotated[float, Option(min=0.01, help="The search time for each meter.")] = 5.0,
+    json: options.Json = False,
+) -> None:
+    """Find each meter's security index, and the meters to protect."""
+    result = hubsec.audit(case, time_limit_s=time_limit_s)
+    if json:
+        say_json(result.summary())
+        return
+    table = result.table.assign(protect=result.table.index.isin(result.protect))
+    indices = [("none" if n is None else n) for n in result.security_index.values()]
+    say_table(
+        table.assign(security_index=indices)[["security_index", "proven", "protect"]], "meter"
+    )
+    say(f"\nProtecting {len(result.protect)} of {len(table)} meters leaves no unseen attack.")
+
+
+def run(
+    study: Annotated[
+        Path, Argument(metavar="STUDY.toml", help="A study file, as in experiments/.")
+    ],
+    out: Annotated[
+        Path, Option(help="The folder for tables and the report. A second run resumes.")
+    ],
+    data: Annotated[Path | None, Option(help="The folder of a study's recorded files.")] = None,
+    workers: options.Workers = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    seed: Annotated[int | None, Option(min=0, help="One seed, in place of the study's.")] = None,
+    json: options.Json = False,
+) -> None:
+    """Run a study into tables and a report."""
+    summary = hubsec.run_study(
+        study, out, data=data, workers=workers, scheduler=scheduler, seed=seed
+    ).summary()
+    say_json(summary) if json else say(
+        f"Wrote {', '.join(summary['tables'])} and report.html in {out}"
+    )

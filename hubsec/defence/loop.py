@@ -1,0 +1,233 @@
+"""One run of a case in closed loop.
+
+Three copies of the truth stay apart: `outcome` is what flows, `reported` is what the meters say,
+and `belief` is what the operator plans on. Only the ledger and the trace read the first.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hubsec.attacks.attack import Attack
+from hubsec.attacks.injection import Injection
+from hubsec.defence.belief import READING_S, Belief
+from hubsec.defence.dispatchers import Dispatcher
+from hubsec.defence.guard import Guard
+from hubsec.defence.settlement import Ledger
+from hubsec.detectors.detector import Detector
+from hubsec.dispatch.flows import Flows, totals
+from hubsec.dispatch.rolling import continued
+from hubsec.dispatch.schedule import Schedule
+from hubsec.support import Bools, Floats, generator, track
+from hubsec.system.network import Network
+from hubsec.telemetry.scheduled import ScheduledPlant
+
+_REACTION = 10  # samples between the guard's decisions
+_NOTABLE = 0.01  # a correction smaller than this share is within noise, and not worth a re-plan
+_TRACE_ROWS = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Operation:
+    """A settled run. `planned` joins the first step of each plan, on the demands believed.
+
+    `true`, `reported` and `restored` are the meters' readings, thinned out for plotting;
+    `alarm` and `attacked` have every sample. `events` lists when meters were distrusted and
+    trusted again.
+    """
+
+    bill: pd.DataFrame
+    planned: Schedule
+    actual: Schedule
+    unserved: dict[str, float]
+    violations: pd.DataFrame
+    true: pd.DataFrame
+    reported: pd.DataFrame
+    restored: pd.DataFrame
+    alarm: Bools
+    attacked: Bools
+    falsified: tuple[str, ...]
+    events: pd.DataFrame
+
+    @property
+    def realised_cost(self) -> float:
+        return float(self.bill["cost"].sum())
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "realised": totals(self.bill, "carrier"),
+            "scheduled": self.planned.cost,
+            "unserved": self.unserved,
+            "violations": self.violations.to_dict("records"),
+        }
+
+
+class _Loop:
+    def __init__(
+        self,
+        plant: ScheduledPlant,
+        dispatcher: Dispatcher,
+        attack: Attack | None,
+        detector: Detector | None,
+        seed: int,
+    ) -> None:
+        self.plant, self.dispatcher, self.seed = plant, dispatcher, seed
+        self.forecast, clock = plant.schedule.network, plant.clock
+        self.ledger, self.guard = Ledger(plant), detector and Guard(detector, plant)
+        rng = generator(seed, "closed-loop attack")
+        self.injection = attack and Injection(attack, plant.meters, clock.sample_s, rng)
+        self.drift = plant.disturbance.sample(clock.period, generator(seed, "closed-loop drift"))
+        self.levels = plant.levels_at(0)
+        self.belief = Belief(np.ones(len(self.forecast.demands)), self.levels)
+        self.plans: list[Schedule] = []
+        self.alarm = np.zeros(clock.period, dtype=bool)
+        self.stride = max(clock.period // _TRACE_ROWS, 1)
+        self.traces: list[Floats] = []
+        self.events: list[tuple[float, str, str]] = []
+
+    def ahead(self, step: int) -> Network:
+        """The forecast from `step` on, with the on/off states that the last plan left."""
+        network = self.forecast.window(step, self.forecast.steps)
+        return (
+            continued(network, self.plans[step - 1].network, self.plans[step - 1].arrays[:1])
+            if step
+            else network
+        )
+
+    def plan(self, step: int) -> None:
+        plan = self.dispatcher(self.belief.applied(self.ahead(step)))
+        self.plans[step:] = [plan]
+        self.point = self.plant.operate(step, plan.arrays, plan.network.demand[0])
+        if self.guard:
+            self.guard.follow(step, self.plant.regime(self.point, self.belief.levels))
+
+    def run_step(self, step: int) -> None:
+        plant, count = self.plant, self.plant.clock.per_step
+        first = step * count
+        noise = generator(self.seed, "closed-loop meters", step).standard_normal(
+            (count, len(plant.meters))
+        )
+        seen = np.empty((3, *noise.shape))  # true, reported and restored
+        self.plan(step)
+        done = 0
+        while done < count:
+            outcome = plant.advance(
+                self.point, self.drift[first + done : first + count], self.levels
+            )
+            seen[0, done:] = outcome.truth
+            seen[1, done:] = outcome.truth + plant.meters.deviation(outcome.truth) * noise[done:]
+            length, belief = self.meter(step, first + done, seen[1, done:], seen[2, done:])
+            self.ledger.record(step, self.point, outcome, slice(length))
+            self.levels, done = outcome.levels[length - 1], done + length
+            if belief and done < count:
+                self.belief = belief
+                self.plan(step)
+        self.traces.append(seen[:, -first % self.stride :: self.stride].copy())
+        self.read(step, seen[2])
+
+    def meter(
+        self, step: int, first: int, reported: Floats, restored: Floats
+    ) -> tuple[int, Belief | None]:
+        """Report, guard and restore in place, until the step ends or a new plan is called for."""
+        guard = self.guard
+        for begin in range(0, len(reported), size := _REACTION if guard else len(reported)):
+            rows = slice(begin, end := min(begin + size, len(reported)))
+            if self.injection:
+                reported[rows] = self.injection.falsify(reported[rows], first + begin)
+            restored[rows] = reported[rows]
+            if not guard:
+                break
+            before = guard.distrusted.copy()
+            estimates, self.alarm[first + begin : first + end], named = guard.observe(
+                first + begin, reported[rows]
+            )
+            restored[rows, guard.distrusted] = estimates[:, guard.distrusted]
+            for meter in np.flatnonzero(before != guard.distrusted):
+                event = "distrusted" if named[meter] else "trusted"
+                self.events.append(
+                    (
+                        (first + end) * self.plant.clock.sample_s,
+                        self.plant.meters.names[meter],
+                        event,
+                    )
+                )
+            if named.any():
+                # What these meters said just before the alarm must not reach the next plan.
+                restored[max(end - self.window, 0) : end, named] = estimates[-1, named]
+                if belief := self.corrected(
+                    step, first + end, np.where(named, estimates[-1], np.nan)
+                ):
+                    return end, belief
+        return len(reported), None
+
+    @property
+    def window(self) -> int:
+        return max(self.plant.clock.samples(READING_S), 1)
+
+    def corrected(self, step: int, sample: int, readings: Floats) -> Belief | None:
+        """The belief as of the step's start after new readings, if they change it."""
+        belief = self.belief.updated(self.plant.wiring, step, readings)
+        elapsed = sample / self.plant.clock.per_step - step
+        moved = elapsed * (self.plans[step].arrays.levels[0] - self.belief.levels)
+        levels = np.where(belief.levels != self.belief.levels, belief.levels - moved, belief.levels)
+        capacity = np.array([store.capacity for store in self.forecast.stores])
+        notable = (np.abs(belief.ratios - self.belief.ratios) > _NOTABLE).any()
+        notable |= (np.abs(levels - self.belief.levels) > _NOTABLE * capacity).any()
+        return Belief(belief.ratios, levels) if notable else None
+
+    def read(self, step: int, readings: Floats) -> None:
+        """Form the belief for the next plan from the step's last readings."""
+        recent, expected = readings[-self.window :], self.plans[step].arrays.levels[0]
+        # The mean level is that of half a window ago.
+        since = (expected - self.belief.levels) * (len(recent) - 1) / (2 * len(readings))
+        belief = replace(self.belief, levels=expected - since).updated(
+            self.plant.wiring, step, recent.mean(axis=0)
+        )
+        self.belief = replace(belief, levels=belief.levels + since)
+
+    def result(self) -> Operation:
+        clock, names = self.plant.clock, self.plant.meters.names
+        believed = self.forecast.with_demand(
+            np.array([plan.network.demand[0] for plan in self.plans])
+        )
+        first_steps = Flows.join([plan.arrays[:1] for plan in self.plans])
+        prices = np.array([plan.marginal[0] for plan in self.plans])
+        time = clock.times(0, clock.period)[:: self.stride]
+        true, reported, restored = (
+            pd.DataFrame(v, time, names) for v in np.concatenate(self.traces, axis=1)
+        )
+        injection = self.injection
+        return Operation(
+            self.ledger.bill(),
+            Schedule(believed, first_steps, prices, "feasible", None),
+            Schedule(*self.ledger.by_step(), np.full_like(prices, np.nan), "feasible", None),
+            self.ledger.unserved(),
+            self.ledger.violations(),
+            true,
+            reported,
+            restored,
+            self.alarm,
+            injection.active(0, clock.period) if injection else np.zeros(clock.period, dtype=bool),
+            tuple(names[k] for k in np.flatnonzero(injection.falsified)) if injection else (),
+            pd.DataFrame(self.events, columns=["time_s", "meter", "event"]),
+        )
+
+
+def operate(
+    plant: ScheduledPlant,
+    dispatcher: Dispatcher,
+    attack: Attack | None = None,
+    detector: Detector | None = None,
+    seed: int = 0,
+) -> Operation:
+    """Re-plan at each step from the meters, let the plant follow true demand, and settle.
+
+    Runs with the same seed share their demands, weather and meter noise.
+    """
+    loop = _Loop(plant, dispatcher, attack, detector, seed)
+    label = "defended" if detector else "attacked" if attack else "normal"
+    for step in track(range(plant.clock.steps), f"Operating ({label})"):
+        loop.run_step(step)
+    return loop.result()

@@ -1,0 +1,231 @@
+"""The contract that every detector shares."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from datetime import datetime
+from typing import Any, ClassVar, Protocol, Self, TypeAlias, runtime_checkable
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from hubsec.detectors.calibration import ENOUGH_ALARMS, Calibration, describe, per_day
+from hubsec.detectors.evidence import Evidence
+from hubsec.detectors.residuals import ResidualModel, norms_of, restore_model
+from hubsec.detectors.run import Alarms, Run, Verdict, checked_scores
+from hubsec.detectors.training import HistoryTraining, Training
+from hubsec.errors import HubsecWarning, InputError, located
+from hubsec.formats.archive import read_archive, shaped, write_archive
+from hubsec.formats.files import PathLike
+from hubsec.support import Floats, Memory
+from hubsec.system.definition import Definition
+from hubsec.system.stream import Stream
+
+
+@runtime_checkable
+class Simulated(Protocol):
+    def training(self, seed: int = 0) -> Training: ...
+
+
+Readings: TypeAlias = Stream | pd.DataFrame
+Source: TypeAlias = Readings | Training | Simulated
+
+KNOWN: dict[str, type["Detector"]] = {}
+"""Every detector class that has been imported, by name. Model files can name only these."""
+
+
+def as_stream(readings: Readings) -> Stream:
+    if not isinstance(readings, Stream | pd.DataFrame):
+        raise InputError(f"expected a Stream or a DataFrame, not {type(readings).__name__}")
+    return readings if isinstance(readings, Stream) else Stream.from_frame(readings)
+
+
+def as_training(source: Source, seed: int) -> Training:
+    if isinstance(source, Training):
+        return source
+    if isinstance(source, Stream | pd.DataFrame) or not isinstance(source, Simulated):
+        return HistoryTraining(as_stream(source).without_labels(), seed)
+    return source.training(seed)
+
+
+class Detector:
+    """A residual model plus a stopping rule, with a threshold set by a false-alarm budget.
+
+    The residual model comes from `fit`. A subclass is the rule: it implements `judge`, and if
+    it needs them `Settings`, `learn` and `begin`. Whatever it puts in `learned` is saved.
+    """
+
+    name: ClassVar[str]
+    Settings: ClassVar[type[Definition]] = Definition
+    learns_from_attacks: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        cls.name = cls.__dict__.get("name", cls.__name__)
+        KNOWN[cls.name] = cls
+
+    def __init__(self, *, false_alarms: str | float | None = None, **settings: Any) -> None:
+        with located(self.name):
+            self.settings: Any = self.Settings.parse(settings)
+        self.label = self.name
+        self.learned: dict[str, Any] = {}
+        self.notes: tuple[str, ...] = ()  # on how the training file was read
+        self.date_order: str | None = None  # of the training file; a live feed may need it
+        self.budget = None if false_alarms is None else per_day(false_alarms)
+        self._fitted: tuple[ResidualModel, Calibration, float] | None = None
+        self._threshold = np.inf
+        self._online: Run | None = None
+
+    def learn(self, training: Training) -> None:
+        """Fill `learned` with numbers, text and arrays. Seed all chance from `training.seed`."""
+
+    def begin(self, width: int) -> Memory:
+        """The arrays that `judge` carries from row to row, for residuals of `width` columns."""
+        return {}
+
+    def judge(self, evidence: Evidence, memory: Memory) -> Floats:
+        """Score each row from that row and earlier ones. Higher is more suspicious."""
+        raise NotImplementedError
+
+    def fit(self, source: Source, *, seed: int = 0) -> Self:
+        """Learn from an environment or from attack-free readings, and set the threshold."""
+        fit_together([self], as_training(source, seed))
+        return self
+
+    def _require_fit(self) -> tuple[ResidualModel, Calibration, float]:
+        if self._fitted is None:
+            raise InputError(f"the {self.label} detector is not fitted yet; call fit first")
+        return self._fitted
+
+    @property
+    def is_fitted(self) -> bool:
+        return self._fitted is not None
+
+    @property
+    def model(self) -> ResidualModel:
+        return self._require_fit()[0]
+
+    @property
+    def calibration(self) -> Calibration:
+        return self._require_fit()[1]
+
+    @property
+    def false_alarms_per_day(self) -> float:
+        return self._require_fit()[2]
+
+    @property
+    def threshold(self) -> float:
+        """A score above this raises an alarm."""
+        self._require_fit()
+        return self._threshold
+
+    def _adopt(self, model: ResidualModel, calibration: Calibration, rate: float) -> None:
+        self._fitted, self._threshold = (model, calibration, rate), calibration.threshold(rate)
+
+    def share_model(self, model: ResidualModel) -> None:
+        """Swap in an equal residual model, so that several detectors compute residuals once."""
+        self._adopt(model, self.calibration, self.false_alarms_per_day)
+
+    def set_false_alarms(self, budget: str | float) -> Self:
+        """Move the threshold to another budget, such as "1/week", without retraining."""
+        self.budget = per_day(budget)
+        if self.is_fitted:
+            self._adopt(self.model, self.calibration, self.budget)
+            _warn_if_short(self)
+        return self
+
+    def start(self) -> Run:
+        """Begin a run, to feed with a stream piece by piece."""
+        return Run(self)
+
+    def detect(self, readings: Readings) -> Alarms:
+        """Scores, alarms and suspects for a whole stream, from a fresh start."""
+        return self.start().feed(as_stream(readings))
+
+    def score(self, readings: Readings) -> Floats:
+        """One score for each row, from a fresh start. Higher is more suspicious."""
+        return self.detect(readings).score
+
+    def update(self, time: datetime | str, readings: Mapping[str, float] | ArrayLike) -> Verdict:
+        """Take one sample: by channel name, or in the order of `model.channels`."""
+        named = isinstance(readings, Mapping | pd.Series)
+        channels = tuple(readings.keys()) if named else self.model.channels  # type: ignore[union-attr]
+        values = [readings[key] for key in channels] if named else readings  # type: ignore[index, call-overload]
+        row = Stream(pd.DatetimeIndex([time]), channels, np.array(values, dtype=float, ndmin=2))
+        self._online = self._online or self.start()
+        return self._online.feed(row)[0]
+
+    def reset(self) -> None:
+        """Make `update` forget the samples that it has seen."""
+        self._online = None
+
+    def save(self, path: PathLike) -> None:
+        """Write a versioned archive that holds data only."""
+        model, calibration, rate = self._require_fit()
+        content = {
+            "detector": self.name,
+            "label": self.label,
+            "date_order": self.date_order,
+            "settings": self.settings.model_dump(),
+            "learned": self.learned,
+            "residual_model": {"kind": model.kind} | model.stored(),
+            "calibration": asdict(calibration),
+            "false_alarms_per_day": rate,
+        }
+        write_archive(path, "model", content)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read what `save` wrote. Nothing in the file is imported or run."""
+        with read_archive(path, "model") as stored:
+            kind = KNOWN.get(name := stored["detector"])
+            if kind is None:
+                raise InputError(
+                    f'holds a "{name}" detector, whose class is not loaded; import it first, or '
+                    "pass --plugin MODULE:CLASS"
+                )
+            if not issubclass(kind, cls):
+                raise InputError(f'holds a "{name}" detector, not a "{cls.name}"')
+            detector = kind(**stored["settings"])
+            detector.label, detector.learned = str(stored["label"]), dict(stored["learned"])
+            detector.date_order = stored["date_order"] and str(stored["date_order"])
+            model = restore_model(stored["residual_model"]["kind"], stored["residual_model"])
+            thresholds = shaped(stored["calibration"]["thresholds"], -1)
+            alarms = shaped(stored["calibration"]["alarms"], len(thresholds))
+            calibration = Calibration(thresholds, alarms, float(stored["calibration"]["days"]))
+            detector._adopt(model, calibration, per_day(stored["false_alarms_per_day"]))
+            # One trial row shows now, rather than in use, whether the rule's arrays fit.
+            time = pd.DatetimeIndex(["2021-01-01"])
+            detector.detect(Stream(time, model.channels, np.zeros((1, len(model.channels)))))
+        return detector
+
+
+def _warn_if_short(detector: Detector) -> None:
+    rate, days = detector.false_alarms_per_day, detector.calibration.days
+    if rate * days < ENOUGH_ALARMS:
+        warnings.warn(
+            f"{days:.3g} days of attack-free data are too short to confirm a false-alarm budget "
+            f"of {describe(rate)}, so the threshold is extrapolated; it takes "
+            f"{ENOUGH_ALARMS / rate:.3g} days or more",
+            HubsecWarning,
+            stacklevel=3,
+        )
+
+
+def fit_together(detectors: Sequence[Detector], training: Training) -> None:
+    """Fit detectors on the same examples, and calibrate them on the same attack-free data."""
+    for detector in detectors:
+        detector.learned = {}
+        detector.reset()
+        detector.learn(training)
+    width = norms_of(training.model).scales.shape[1] - 1
+    scores: list[list[Floats]] = [[] for _ in detectors]
+    for run in training.clean("calibration"):
+        memories = [detector.begin(width) for detector in detectors]
+        for evidence in run:
+            for detector, memory, found in zip(detectors, memories, scores, strict=True):
+                found.append(checked_scores(detector, evidence, memory))
+    for detector, found in zip(detectors, scores, strict=True):
+        rate = detector.budget or training.false_alarms_per_day
+        detector._adopt(training.model, Calibration.of(found, training.model.step_s), rate)
+        _warn_if_short(detector)

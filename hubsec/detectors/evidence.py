@@ -1,0 +1,183 @@
+"""What every stopping rule is shown: the residuals, and their sums over recent windows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numba import njit
+
+from hubsec.support import Floats, Ints, Memory
+
+WINDOWS = np.array([1, 2, 3, 4, 6, 8, 11, 16, 23, 32, 45, 64, 90, 128, 180, 256])
+FEATURE_WINDOWS = np.searchsorted(WINDOWS, [1, 2, 4, 8, 16, 32, 64])
+FEATURES = tuple(
+    f"{k}-{w}" for k in ("shift", "second", "energy") for w in WINDOWS[FEATURE_WINDOWS]
+)
+FEATURE_RANGE = (-6.0, 12.0)
+RANKS = 3
+SUSPECTS = 5
+ENDED = 6.0  # the log-likelihood ratio at which a shift counts as over
+_NOTABLE = 5.0  # deviations from which a shift is watched for its end
+_RING = 512
+# Real plants drift, so a lasting shift this small, in deviations, is never significant there.
+_DRIFT = 0.2
+_LONGEST = 16
+_TAIL = 0.998, 3.09  # a quantile, and where a normal variable has it: evens out heavy tails
+
+
+@dataclass(frozen=True, eq=False)
+class Norms:
+    """What is normal for a residual model.
+
+    `scales` is windows by columns: what to divide a window's sum by to get standard deviations.
+    Its last column is for the energy, the cube root of a row's mean square (Wilson and Hilferty
+    1931), which has the given mean and deviation. Beyond about `softness` it is compressed.
+    """
+
+    scales: Floats
+    energy_mean: float
+    energy_deviation: float
+    softness: float = 1e9
+
+    @classmethod
+    def gaussian(cls, width: int) -> "Norms":
+        """For residuals that are independent and standard normal."""
+        variance = 2 / (9 * width)
+        return cls(np.sqrt(WINDOWS)[:, None] * np.ones(width + 1), 1 - variance, variance**0.5)
+
+    @classmethod
+    def measured(cls, residuals: Floats, softness: float) -> "Norms":
+        """For residuals with tails and memory of their own, from attack-free rows."""
+        root = np.cbrt(np.mean(residuals**2, axis=1))
+        norms = cls(np.zeros(0), float(root.mean()), max(float(root.std()), 0.01), softness)
+        columns = np.column_stack([residuals, norms.energy(residuals)])
+        totals = np.vstack([np.zeros(columns.shape[1]), np.cumsum(columns, axis=0)])
+        scales = np.full((len(WINDOWS), columns.shape[1]), np.inf)
+        # A window's normal size cannot be told from fewer than ten of them.
+        for w, width in enumerate(WINDOWS[np.clip(len(residuals) / 10, 1, _LONGEST) >= WINDOWS]):
+            sums = np.abs(totals[width:] - totals[:-width])[:: max(len(totals) // 20_000, 1)]
+            spread = np.maximum(
+                np.sqrt((sums**2).mean(axis=0)), np.quantile(sums, _TAIL[0], 0) / _TAIL[1]
+            )
+            scales[w] = np.hypot(np.maximum(spread, np.sqrt(width)), _DRIFT * (width - 1))
+        return cls(scales, norms.energy_mean, norms.energy_deviation, softness)
+
+    def energy(self, residuals: Floats) -> Floats:
+        mean_square = np.einsum("ij,ij->i", residuals, residuals) / residuals.shape[1]
+        return soften(
+            (np.cbrt(mean_square) - self.energy_mean) / self.energy_deviation, self.softness
+        )
+
+
+def soften(values: Floats, softness: float) -> Floats:
+    """Leave small values alone and compress large ones, keeping their order."""
+    return np.asarray(softness * np.arcsinh(values / softness))
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """Row by row, in standard deviations. Each row depends on that row and earlier ones only.
+
+    `shifts[t, w]` holds the three largest of the columns' mean shifts over the last
+    `WINDOWS[w]` samples, and `energy[t, w]` the rise in variance over all columns. A shift that
+    has clearly ended is forgotten at once, so that alarms clear when an attack stops.
+    `suspects` ranks the columns by their largest shift in any window, which is `suspicion`.
+    """
+
+    residuals: Floats
+    shifts: Floats
+    energy: Floats
+    suspects: Ints
+    suspicion: Floats
+
+    def __len__(self) -> int:
+        return len(self.residuals)
+
+    @cached_property
+    def squared(self) -> Floats:
+        """Each row's sum of squared residuals, the paper's Eq. 29."""
+        return np.asarray(np.einsum("ij,ij->i", self.residuals, self.residuals))
+
+    @cached_property
+    def features(self) -> Floats:
+        """The two largest shifts and the energy in seven windows: the input of learned rules."""
+        shifts = self.shifts[:, FEATURE_WINDOWS]
+        joined = np.hstack([shifts[..., 0], shifts[..., 1], self.energy[:, FEATURE_WINDOWS]])
+        return np.clip(joined, *FEATURE_RANGE)
+
+
+def start(norms: Norms) -> Memory:
+    columns = norms.scales.shape[1]
+    return {
+        "totals": np.zeros((_RING, columns)),
+        "watch": np.zeros((2, columns)),
+        "count": np.zeros(1, dtype=np.int64),
+    }
+
+
+def gather(residuals: Floats, norms: Norms, memory: Memory) -> Evidence:
+    """Continue a run over further residuals."""
+    residuals, rows = np.ascontiguousarray(residuals, dtype=float), len(residuals)
+    out = (
+        np.empty((rows, len(WINDOWS), RANKS)),
+        np.empty((rows, len(WINDOWS))),
+        np.zeros((rows, SUSPECTS), dtype=np.int64),
+        np.zeros((rows, SUSPECTS)),
+    )
+    state = memory["totals"], memory["watch"], int(memory["count"][0])
+    _gather(residuals, norms.energy(residuals), 1 / norms.scales, state, out)
+    memory["count"] += rows
+    return Evidence(residuals, *out)
+
+
+@njit(cache=True, fastmath=True)
+def _gather(
+    residuals: Floats,
+    row_energy: Floats,
+    weights: Floats,
+    state: tuple[Floats, Floats, int],
+    out: tuple[Floats, Floats, Ints, Floats],
+) -> None:
+    totals, watch, seen = state
+    shifts, energy, suspects, suspicion = out
+    width = residuals.shape[1]
+    level, ending = watch[0], watch[1]  # each watched shift's mean, and the case for its end
+    sizes, best = np.empty(width + 1), np.empty(width + 1)
+    for t in range(len(residuals)):
+        now = (seen + t + 1) % _RING
+        latest, previous = totals[now], totals[(now - 1) % _RING]
+        for i in range(width + 1):
+            value = residuals[t, i] if i < width else row_energy[t]
+            gain = level[i] * (level[i] / 2 - value) * weights[0, i] ** 2
+            ending[i] = max(ending[i] + gain, 0.0) if level[i] else 0.0
+            if ending[i] > ENDED:
+                totals[:, i], ending[i] = previous[i], 0.0  # windows now hold this sample alone
+            latest[i], level[i], best[i] = previous[i] + value, 0.0, 0.0
+
+        for w, length in enumerate(WINDOWS):
+            before, weight = totals[(now - length) % _RING], weights[w]
+            for i in range(width + 1):
+                sizes[i] = abs(latest[i] - before[i]) * weight[i]
+            energy[t, w] = (latest[width] - before[width]) * weight[width]
+            first, second, third = 0.0, 0.0, 0.0
+            for i in range(width):
+                size = sizes[i]
+                third = max(third, min(second, size))
+                second = max(second, min(first, size))
+                first = max(first, size)
+            shifts[t, w, 0], shifts[t, w, 1], shifts[t, w, 2] = first, second, third
+            if max(first, sizes[width]) > _NOTABLE:
+                for i in range(width + 1):
+                    if sizes[i] > max(best[i], _NOTABLE):
+                        level[i] = (latest[i] - before[i]) / length
+            for i in range(width + 1):
+                best[i] = max(best[i], sizes[i])
+
+        for i in range(width):
+            place = SUSPECTS
+            while place > 0 and best[i] > suspicion[t, place - 1]:
+                place -= 1
+                if place + 1 < SUSPECTS:
+                    suspicion[t, place + 1] = suspicion[t, place]
+                    suspects[t, place + 1] = suspects[t, place]
+                suspicion[t, place], suspects[t, place] = best[i], i

@@ -1,0 +1,24 @@
+"""Small neural networks as plain arrays, so that a stored one runs without torch."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from hubsec.support import Floats
+
+FEATURE_SCALE = 4.0  # brings `Evidence.features` to about 1
+
+
+def layers_of(modules: Iterable[Any]) -> list[Floats]:
+    """The weights of the linear torch modules, each with its bias as the last row."""
+    linear = [module for module in modules if hasattr(module, "weight")]
+    return [np.vstack([m.weight.detach().numpy().T, m.bias.detach().numpy()]) for m in linear]
+
+
+def forward(layers: list[Floats], inputs: Floats) -> Floats:
+    """Run a network with ReLU between its layers."""
+    values = inputs @ layers[0][:-1] + layers[0][-1]
+    for layer in layers[1:]:
+        values = np.maximum(values, 0.0) @ layer[:-1] + layer[-1]
+    return np.asarray(values)

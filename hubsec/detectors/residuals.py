@@ -1,0 +1,47 @@
+"""The two residual models behind one interface, and a run of either."""
+
+from typing import Any, TypeAlias
+
+from hubsec.detectors import evidence
+from hubsec.detectors.evidence import Evidence, Norms
+from hubsec.detectors.learned.model import LearnedModel
+from hubsec.support import Floats, Memory
+from hubsec.system.stream import Stream
+from hubsec.telemetry.estimator import Estimator
+
+ResidualModel: TypeAlias = Estimator | LearnedModel
+
+
+def norms_of(model: ResidualModel) -> Norms:
+    return Norms.gaussian(len(model.channels)) if isinstance(model, Estimator) else model.norms
+
+
+def restore_model(kind: str, stored: dict[str, Any]) -> ResidualModel:
+    return {Estimator.kind: Estimator.restore, LearnedModel.kind: LearnedModel.restore}[kind](
+        stored
+    )
+
+
+class Observer:
+    """Turns consecutive pieces of one stream into evidence."""
+
+    def __init__(self, model: ResidualModel) -> None:
+        self.model, self.norms = model, norms_of(model)
+        self.memory: Memory = {"model": model.start(), "evidence": evidence.start(self.norms)}
+
+    def observe(self, stream: Stream) -> Evidence:
+        """Take rows with the model's channels, in its order, at rising times."""
+        return self.weigh(self.model.residuals(stream, self.memory["model"]))
+
+    def weigh(self, residuals: Floats) -> Evidence:
+        return evidence.gather(residuals, self.norms, self.memory["evidence"])
+
+    def fork(self) -> "Observer":
+        """A copy that goes on from here by itself."""
+        twin = Observer.__new__(Observer)
+        twin.model, twin.norms, twin.memory = self.model, self.norms, copied(self.memory)
+        return twin
+
+
+def copied(memory: Memory) -> Memory:
+    return {k: copied(v) if isinstance(v, dict) else v.copy() for k, v in memory.items()}

@@ -1,0 +1,82 @@
+"""Stopping rules that need no training."""
+
+import numpy as np
+from numba import njit
+
+from hubsec.detectors.detector import Detector
+from hubsec.detectors.evidence import ENDED, Evidence
+from hubsec.support import Floats, Memory
+from hubsec.system.definition import Definition, Positive
+
+
+class ChiSquare(Detector):
+    """The classic bad-data test: each sample's sum of squared residuals."""
+
+    name = "chi2"
+
+    def judge(self, evidence: Evidence, memory: Memory) -> Floats:
+        return evidence.squared
+
+
+class Cusum(Detector):
+    """Page's CUSUM on each residual, both ways, for a mean shift of `shift` deviations."""
+
+    name = "cusum"
+
+    class Settings(Definition):
+        shift: Positive = 2.0
+
+    def begin(self, width: int) -> Memory:
+        return {"sums": np.zeros((2, width, 3))}
+
+    def judge(self, evidence: Evidence, memory: Memory) -> Floats:
+        return np.asarray(_cusum(evidence.residuals, self.settings.shift, memory["sums"]))
+
+
+@njit(cache=True, fastmath=True)
+def _cusum(residuals: Floats, shift: float, sums: Floats) -> Floats:
+    """`sums` holds each side's log-likelihood ratio, its age, and the case for its end."""
+    scores = np.zeros(len(residuals))
+    for t in range(len(residuals)):
+        for side in range(2):
+            for i in range(residuals.shape[1]):
+                value = residuals[t, i] * (1 - 2 * side)
+                total, age, ending = sums[side, i, 0], sums[side, i, 1], 0.0
+                if total > ENDED:
+                    # A long attack would take as long to drain, so test for its end directly.
+                    mean = total / (shift * age) + shift / 2
+                    ending = max(sums[side, i, 2] + mean * (mean / 2 - value), 0.0)
+                    total, age = (0.0, 0.0) if ending > ENDED else (total, age)
+                total = max(total + shift * (value - shift / 2), 0.0)
+                sums[side, i, 0], sums[side, i, 1] = total, (age + 1) * (total > 0)
+                sums[side, i, 2] = ending
+                scores[t] = max(scores[t], total)
+    return scores
+
+
+class Glr(Detector):
+    """A generalised-likelihood CUSUM over onsets, meters and directions.
+
+    Its score is the best log-likelihood ratio, in any window, of a bias of any size on one, two
+    or three meters, or of more variance on all. Each further meter is charged for the number of
+    ways in which it could be chosen.
+    """
+
+    name = "glr"
+
+    def judge(self, evidence: Evidence, memory: Memory) -> Floats:
+        charge = np.log(2 * evidence.residuals.shape[1])
+        return np.asarray(_glr(evidence.shifts, evidence.energy, charge))
+
+
+@njit(cache=True, fastmath=True)
+def _glr(shifts: Floats, energy: Floats, charge: float) -> Floats:
+    scores = np.zeros(len(shifts))
+    for t in range(len(shifts)):
+        for w in range(shifts.shape[1]):
+            total, best = charge, max(energy[t, w], 0.0) ** 2 / 2 + charge / 2
+            for rank in range(shifts.shape[2]):
+                total += shifts[t, w, rank] ** 2 / 2 - charge
+                best = max(best, total)
+            scores[t] = max(scores[t], best)
+    return scores

@@ -1,0 +1,158 @@
+"""What a detector learns from: a residual model, attack-free evidence, and example attacks."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hubsec.attacks.attack import KINDS, STRENGTHS, Attack
+from hubsec.attacks.injection import Injection
+from hubsec.detectors.calibration import default_budget
+from hubsec.detectors.evidence import Evidence
+from hubsec.detectors.learned.model import LearnedModel
+from hubsec.detectors.residuals import Observer, ResidualModel
+from hubsec.support import DAY_S, Floats, Ints, generator, track
+from hubsec.system.stream import Stream
+from hubsec.telemetry.estimator import Estimator
+from hubsec.telemetry.meters import Meters
+from hubsec.telemetry.plant import Plant
+
+EPISODE = 128  # samples
+EXAMPLES = 2000
+WARM_UP = 64
+PIECE = 14_400  # rows handled at once, which bounds memory
+SIMPLE_ATTACKS = tuple(
+    Attack.parse({"kind": kind, "strength": strength})
+    for kind in KINDS[:4]
+    for strength in STRENGTHS
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Examples:
+    """Episodes by samples by `Evidence.features`, with the sample at which each attack begins."""
+
+    features: Floats
+    onsets: Ints
+
+    def __len__(self) -> int:
+        return len(self.onsets)
+
+    @property
+    def age(self) -> Ints:
+        """Episodes by samples: the time since the onset, negative before it."""
+        return np.arange(self.features.shape[1]) - self.onsets[:, None]
+
+
+class Training(ABC):
+    """Shared by all detectors that are fitted together, so that they learn from the same data."""
+
+    model: ResidualModel
+    meters: Meters
+    attacks: Sequence[Attack]
+    false_alarms_per_day: float
+    seed: int
+
+    @abstractmethod
+    def clean(self, purpose: str, days: float | None = None) -> Iterator[Iterator[Evidence]]:
+        """Yield attack-free runs, each in pieces. Simulated ones differ for each `purpose`."""
+
+    @abstractmethod
+    def _excerpt(self, count: int, rng: np.random.Generator) -> Stream:
+        """Attack-free readings from a random time."""
+
+    def episode(self, rng: np.random.Generator, length: int = EPISODE) -> tuple[Floats, int]:
+        """Return the features of a run in which a random attack begins, and its onset."""
+        clean = self._excerpt(WARM_UP + length, rng)
+        onset = int(rng.integers(max(length * 3 // 4, 1)))
+        attack = self.attacks[rng.integers(len(self.attacks))].replace(onset_s=0.0)
+        injection = Injection(attack, self.meters, self.model.step_s, rng, WARM_UP + onset)
+        stream = Stream(clean.time, clean.channels, injection.falsify(clean.values, 0))
+        return Observer(self.model).observe(stream).features[WARM_UP:], onset
+
+    def draw_examples(self, count: int, purpose: str) -> Examples:
+        numbers = track(range(count), "Simulating attacks")
+        features, onsets = zip(
+            *(self.episode(generator(self.seed, purpose, n)) for n in numbers), strict=True
+        )
+        return Examples(np.array(features, dtype=np.float32), np.array(onsets))
+
+    @cached_property
+    def examples(self) -> Examples:
+        """The episodes that every learning rule trains on."""
+        return self.draw_examples(EXAMPLES, "examples")
+
+    @cached_property
+    def normal(self) -> Floats:
+        """Attack-free rows of features, for rules that learn what is normal."""
+        return np.vstack([piece.features for run in self.clean("normal", 1.0) for piece in run])
+
+
+def clean_days(
+    plant: Plant, days: float, seed: int, purpose: str, label: str
+) -> Iterator[Iterator[Stream]]:
+    """Yield a plant's attack-free readings, day by day, each day in pieces."""
+    clock = plant.clock
+    total, per_run = clock.samples(days * DAY_S), min(max(clock.samples(DAY_S), 10_000), 200_000)
+    for run in track(range(math.ceil(total / per_run)), label):
+        first, count = run * per_run, min(per_run, total - run * per_run)
+        values = plant.readings(first, count, generator(seed, purpose, run))
+        yield (plant.stream(first + k, values[k : k + PIECE]) for k in range(0, count, PIECE))
+
+
+class PlantTraining(Training):
+    """Simulated: the residual model is the plant's estimator, and clean data is made as needed."""
+
+    def __init__(
+        self,
+        plant: Plant,
+        attacks: Sequence[Attack] = SIMPLE_ATTACKS,
+        *,
+        seed: int = 0,
+        false_alarms_per_day: float = 1.0,
+        calibration_days: float = 10.0,
+        estimator: Estimator | None = None,
+    ) -> None:
+        self.plant, self.meters, self.model = plant, plant.meters, estimator or Estimator.of(plant)
+        self.attacks, self.seed, self.false_alarms_per_day = attacks, seed, false_alarms_per_day
+        self._days = calibration_days
+
+    def clean(self, purpose: str, days: float | None = None) -> Iterator[Iterator[Evidence]]:
+        label = f"Simulating clean days ({purpose})"
+        # `days` is a count of 86,400 samples, so that slow meters give as much to learn from.
+        wanted = self._days if days is None else days * self.model.step_s
+        for run in clean_days(self.plant, wanted, self.seed, purpose, label):
+            yield map(Observer(self.model).observe, run)
+
+    def _excerpt(self, count: int, rng: np.random.Generator) -> Stream:
+        first = int(rng.integers(self.plant.clock.period))
+        return self.plant.stream(first, self.plant.readings(first, count, rng))
+
+
+class HistoryTraining(Training):
+    """From attack-free rows. Clean evidence comes from fits that left those rows out."""
+
+    def __init__(self, stream: Stream, seed: int = 0) -> None:
+        model, self._held_out = LearnedModel.fit(stream)
+        self.model, self.seed, self.attacks = model, seed, SIMPLE_ATTACKS
+        self._stream = stream.advancing().select(model.channels)
+        self.meters = Meters.unknown(model.channels, model.deviation())
+        self.false_alarms_per_day = default_budget(model.step_s)
+
+    def clean(self, purpose: str, days: float | None = None) -> Iterator[Iterator[Evidence]]:
+        rows = self._held_out if days is None else self._held_out[-round(days * DAY_S) :]
+        observer = Observer(self.model)
+        yield (observer.weigh(rows[k : k + PIECE]) for k in range(0, len(rows), PIECE))
+
+    def _excerpt(self, count: int, rng: np.random.Generator) -> Stream:
+        stream = self._stream
+        if len(stream) >= count:
+            first = int(rng.integers(len(stream) - count + 1))
+            return stream[first : first + count]
+        # Too short for one episode: play it forwards and backwards, which leaves no seam.
+        rows = np.pad(np.arange(len(stream)), (0, count - len(stream)), mode="reflect")
+        steps = (np.arange(count) * self.model.step_s * 1e6).astype("m8[us]")
+        return Stream(stream.time[:1].repeat(count) + steps, stream.channels, stream.values[rows])

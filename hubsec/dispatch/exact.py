@@ -1,0 +1,44 @@
+"""The exact dispatch of a case, and what its hub-grid links are worth."""
+
+import pandas as pd
+
+from hubsec.cases import CaseLike, load_case
+from hubsec.dispatch.model import DispatchModel
+from hubsec.dispatch.rolling import solve_rolling
+from hubsec.dispatch.schedule import Schedule
+from hubsec.dispatch.settings import Solver
+from hubsec.errors import InfeasibleError, InputError
+
+
+def solve_dispatch(
+    case: CaseLike,
+    *,
+    hours: float | None = None,
+    window_h: float | None = None,
+    lookahead_h: float = 0.0,
+    solver: Solver | None = None,
+) -> Schedule:
+    """Return the cheapest schedule (Eq. 1-21), or raise `InfeasibleError` saying why there is none.
+
+    `hours` overrides the case's horizon. With `window_h` the horizon rolls: each solve plans
+    `window_h + lookahead_h` ahead and keeps the first `window_h`.
+    """
+    case = load_case(case)
+    network = (case if hours is None else case.lasting(hours)).network()
+    if window_h is not None:
+        return solve_rolling(network, window_h, lookahead_h, solver)
+    if lookahead_h:
+        raise InputError("lookahead_h needs a window_h")
+    return DispatchModel(network, solver).solve()
+
+
+def compare_link(case: CaseLike, *, solver: Solver | None = None) -> pd.DataFrame:
+    """The scheduled cost by carrier and in total, with and without the hub-grid links."""
+    network = load_case(case).network()
+    model = DispatchModel(network, solver)
+    plans = {"with_link": model.solve()}
+    try:
+        plans["without_link"] = model.solve(network.without_exchange())
+    except InfeasibleError as error:
+        raise InfeasibleError(f"without its hub-grid links, {error}") from None
+    return pd.DataFrame({name: p.cost | {"total": p.total_cost} for name, p in plans.items()})

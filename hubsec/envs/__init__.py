@@ -1,0 +1,1 @@
+"""Gymnasium environments, and the definitions that they are built from."""

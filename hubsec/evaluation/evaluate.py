@@ -1,0 +1,155 @@
+"""One fair table: detectors against attacks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hubsec.attacks.attack import KINDS, STRENGTHS, Attack
+from hubsec.catalogue import DetectorLike, make_detector
+from hubsec.detectors.detector import Detector, fit_together
+from hubsec.envs.environment import Environment, EnvironmentLike, load_environment
+from hubsec.errors import InputError, choose
+from hubsec.evaluation import metrics
+from hubsec.evaluation.trials import (
+    BUDGET_FACTORS,
+    EARLY,
+    Outcomes,
+    count_false_alarms,
+    followed,
+    run_trials,
+)
+from hubsec.support import Ints
+
+QUICK_DETECTORS = ("chi2", "cusum", "glr", "sarsa")
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """Each figure has its 95% interval in the columns that end in `_low` and `_high`.
+
+    `results` has a row for each detector, attack and strength. `survival` is the share of those
+    attacks still undetected over time, with a third of it as the paper's Eq. 62. `tradeoff` is
+    the delay against the false alarms that were measured at several thresholds.
+    """
+
+    results: pd.DataFrame
+    survival: pd.DataFrame
+    tradeoff: pd.DataFrame
+
+    def summary(self) -> dict[str, Any]:
+        return {"results": self.results.to_dict("records")}
+
+
+@dataclass(frozen=True)
+class Bench:
+    """What the tables need to know besides the outcomes. `attacks` is (name, strength, trained)."""
+
+    detectors: tuple[str, ...]
+    attacks: tuple[tuple[str, str, bool], ...]
+    hit_samples: int
+    follow: int
+    sample_s: float
+
+    @classmethod
+    def of(
+        cls, environment: Environment, labels: Sequence[str], attacks: Sequence[Attack]
+    ) -> "Bench":
+        if len(set(labels)) < len(labels):
+            twice = max(labels, key=labels.count)
+            raise InputError(f'two detectors are called "{twice}"; give each recipe its own name')
+        trained = {attack.kind for attack in environment.training().attacks}
+        return cls(
+            tuple(labels),
+            tuple((a.label, a.strength_label, a.kind in trained) for a in attacks),
+            environment.trials.hit_samples,
+            followed(environment),
+            environment.plant.clock.sample_s,
+        )
+
+    def score(self, delays: Ints) -> dict[str, Any]:
+        return metrics.trial_metrics(delays, self.hit_samples, self.follow, self.sample_s)
+
+    def tabulate(self, outcomes: Outcomes, false_alarms: Ints, days: float) -> Evaluation:
+        results, survival, tradeoff = [], [], []
+        for (k, detector), (column, (attack, strength, trained)) in (
+            (d, a) for d in enumerate(self.detectors) for a in enumerate(self.attacks)
+        ):
+            keys = {"detector": detector, "attack": attack, "strength": strength}
+            delays, rows = outcomes.delays[:, column, k], []
+            for level, factor in enumerate(BUDGET_FACTORS):
+                rate = metrics.poisson(int(false_alarms[k, level]), days)
+                row = self.score(delays[:, level]) | metrics.with_interval(
+                    "false_alarms_per_day", rate
+                )
+                rows.append(keys | row)
+                tradeoff.append(rows[-1] | {"budget_factor": factor})
+            caught = (delays[:, 0] != EARLY) & (delays[:, 0] < self.follow)
+            located = metrics.wilson(
+                int(outcomes.located[caught, column, k].sum()), int(caught.sum())
+            )
+            results.append(
+                rows[0] | metrics.with_interval("located", located) | {"in_training": trained}
+            )
+            curve = metrics.survival(delays[:, 0], self.follow)
+            times = {"time_s": np.arange(self.follow) * self.sample_s}
+            shares = metrics.with_interval("undetected", tuple(curve.T)) | {
+                "eq_62": curve[:, 0] / 3
+            }
+            survival.append(pd.DataFrame(keys | times | shares))
+        return Evaluation(
+            pd.DataFrame(results), pd.concat(survival, ignore_index=True), pd.DataFrame(tradeoff)
+        )
+
+
+def select_attacks(
+    environment: Environment,
+    attacks: Sequence[str | Attack] | None,
+    strengths: Sequence[str] | None,
+) -> tuple[Attack, ...]:
+    """The environment's attacks, or those named; a kind that it lacks comes at each strength."""
+    chosen: list[Attack] = [] if attacks else list(environment.tested)
+    for attack in attacks or ():
+        if isinstance(attack, Attack):
+            chosen.append(attack)
+            continue
+        choose("attack", attack, dict.fromkeys([*(a.label for a in environment.attacks), *KINDS]))
+        listed = [each for each in environment.attacks if each.label == attack]
+        chosen += listed or [Attack.parse({"kind": attack, "strength": s}) for s in STRENGTHS]
+    for strength in strengths or ():
+        choose("strength", strength, dict.fromkeys(attack.strength_label for attack in chosen))
+    return environment.checked(
+        tuple(a for a in chosen if not strengths or a.strength_label in strengths)
+    )
+
+
+def fitted(environment: Environment, detectors: Sequence[Detector], seed: int) -> None:
+    """Fit those of the detectors that are not fitted yet, all on the same data."""
+    if unfitted := [detector for detector in detectors if not detector.is_fitted]:
+        fit_together(unfitted, environment.training(seed))
+
+
+def evaluate(
+    environment: EnvironmentLike,
+    detectors: Sequence[DetectorLike] = QUICK_DETECTORS,
+    attacks: Sequence[str | Attack] | None = None,
+    *,
+    strengths: Sequence[str] | None = None,
+    trials: int = 200,
+    clean_days: float = 10.0,
+    seed: int = 0,
+) -> Evaluation:
+    """Fit the detectors that need it, and test all on the same trials and attack-free days."""
+    if trials < 1 or not 0.01 <= clean_days <= 1e5 or not detectors:
+        raise InputError("evaluate needs a detector, 1 or more trials, and 0.01 or more clean days")
+    made = [make_detector(detector) for detector in detectors]
+    environment = load_environment(environment)
+    chosen = select_attacks(environment, attacks, strengths)
+    bench = Bench.of(environment, [detector.label for detector in made], chosen)
+    fitted(environment, made, seed)
+    outcomes = run_trials(environment, made, chosen, range(trials), seed)
+    return bench.tabulate(
+        outcomes, count_false_alarms(environment, made, clean_days, seed), clean_days
+    )

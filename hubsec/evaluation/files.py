@@ -1,0 +1,179 @@
+"""Training on a meter file, and running a detector over one of any length."""
+
+import warnings
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hubsec.catalogue import RECOMMENDED, DetectorLike, make_detector
+from hubsec.detectors.detector import Detector
+from hubsec.detectors.run import Alarms
+from hubsec.envs.environment import EnvironmentLike, load_environment
+from hubsec.errors import HubsecWarning, InputError, located, some
+from hubsec.evaluation.labels import labels_from_file, score_alarms
+from hubsec.formats.files import PathLike, reading
+from hubsec.formats.tables.intervals import read_intervals
+from hubsec.formats.tables.options import TableOptions
+from hubsec.formats.tables.reader import MeterTable, TableFile, read_table
+from hubsec.formats.tables.writer import csv_writer
+from hubsec.support import DAY_S, Bools, Floats, track
+from hubsec.system.stream import Stream
+
+_LISTED = 1000
+
+
+def attack_free(table: MeterTable) -> Stream:
+    """The table's stream without the rows that are labelled as attacks."""
+    if table.labels is None or not (attacked := table.labels > 0).any():
+        return table.stream
+    warnings.warn(
+        f"{attacked.sum():,} rows are labelled as attacks, and are left out", HubsecWarning, 2
+    )
+    return table.stream.where(~attacked)
+
+
+def train(
+    detector: DetectorLike = RECOMMENDED,
+    *,
+    environment: EnvironmentLike | None = None,
+    data: PathLike | MeterTable | None = None,
+    false_alarms: str | float | None = None,
+    seed: int = 0,
+    options: TableOptions | None = None,
+) -> Detector:
+    """Fit a detector in an `environment`, or on `data`, a file of attack-free readings."""
+    made = make_detector(detector, false_alarms=false_alarms)
+    if environment is not None and data is None:
+        return made.fit(load_environment(environment), seed=seed)
+    if data is None or environment is not None:
+        raise InputError("train on either an environment (--env) or a file of readings (--data)")
+    table = data if isinstance(data, MeterTable) else read_table(data, options)
+    made.date_order, made.notes = table.date_order, table.notes
+    with located("" if isinstance(data, MeterTable) else data):
+        return made.fit(attack_free(table), seed=seed)
+
+
+@dataclass(frozen=True, eq=False)
+class Detection:
+    """What a detector found in a file. `intervals` has a row for each alarm."""
+
+    time: pd.DatetimeIndex
+    score: Floats
+    alarm: Bools
+    intervals: pd.DataFrame
+    threshold: float
+    budget_per_day: float
+    labels: Floats | None
+    notes: tuple[str, ...]
+
+    @property
+    def alarms_per_day(self) -> float | None:
+        days = (self.time[-1] - self.time[0]).total_seconds() / DAY_S
+        return len(self.intervals) / days if days else None
+
+    def summary(self) -> dict[str, Any]:
+        listed = self.intervals.head(_LISTED)
+        stamps = {end: [moment.isoformat() for moment in listed[end]] for end in ("start", "end")}
+        return {
+            "rows": len(self.time),
+            "alarms": len(self.intervals),
+            "alarm_rows": int(self.alarm.sum()),
+            "alarms_per_day": self.alarms_per_day,
+            "budget_per_day": self.budget_per_day,
+            "threshold": self.threshold,
+            "intervals": listed.assign(**stamps).to_dict("records"),
+            "metrics": None
+            if self.labels is None
+            else score_alarms(self.time, self.alarm, self.labels),
+            "notes": list(self.notes),
+        }
+
+
+def _remarks(detector: Detector, stream: Stream) -> list[str]:
+    step_s, trained = stream.step_s, detector.model.step_s
+    if len(stream) > 20 and abs(np.log(step_s / trained)) > 0.5:
+        warnings.warn(
+            f"the rows are {step_s:g} s apart, but the model learned from rows {trained:g} s apart",
+            HubsecWarning,
+            3,
+        )
+    spare = len(stream.channels) - len(detector.model.channels)
+    return [f"{spare} channels are not in the model, and are not watched"] * (spare > 0)
+
+
+def _merge(found: list[list[Any]], alarms: Alarms, continuing: bool) -> None:
+    rows = alarms.intervals().to_numpy().tolist()
+    if continuing and alarms.alarm[0]:
+        first = rows.pop(0)
+        found[-1][1:] = [first[1], *max(found[-1][2:], first[2:], key=lambda peak: peak[0])]
+    found += rows
+
+
+def detect(
+    model: DetectorLike,
+    data: PathLike,
+    *,
+    out: PathLike | None = None,
+    labels: PathLike | None = None,
+    options: TableOptions | None = None,
+) -> Detection:
+    """Run a fitted detector, or a model file, over a meter file, piece by piece.
+
+    `out` gets one row per input row, in time order. `labels` is a file of attacks or the name of
+    a column; it only scores the result.
+    """
+    detector = model if isinstance(model, Detector) else Detector.load(model)
+    options, run = options or TableOptions(), detector.start()
+    by_column = (
+        labels is not None and not Path(labels).exists() and not Path(labels).suffix[1:].isalpha()
+    )
+    with reading(data) as path:
+        source = TableFile(path, options.replace(label_column=labels) if by_column else options)
+    if labels is not None and not by_column:  # now, so that a bad file stops the work early
+        with reading(labels) as path:
+            read_intervals(path, options)
+    kept: list[tuple[pd.DatetimeIndex, Floats, Bools, Floats | None]] = []
+    found: list[list[Any]] = []
+    seen = np.zeros(len(detector.model.channels), dtype=bool)
+    with csv_writer(out) if out else nullcontext() as append:
+        pieces = source.pieces()
+        for _ in track(range(source.most_pieces), "Detecting"):
+            with reading(data):
+                if (piece := next(pieces, None)) is None:
+                    continue
+                if not kept:
+                    notes = [*piece.notes, *_remarks(detector, piece.stream)]
+                stream = piece.stream.select(detector.model.channels)
+                alarms = run.feed(stream)
+            seen |= np.isfinite(stream.values).any(axis=0)
+            _merge(found, alarms, bool(kept) and bool(kept[-1][2][-1]))
+            own = (
+                piece.labels.astype(np.float32) if by_column and piece.labels is not None else None
+            )
+            kept.append((alarms.time, alarms.score.astype(np.float32), alarms.alarm, own))
+            if append:
+                append(alarms.to_frame())
+    if not seen.all():
+        silent = some(np.array(detector.model.channels, dtype=object)[~seen])
+        warnings.warn(f"no values at all, so not watched: {silent}", HubsecWarning, 2)
+    times, scores, flags, marks = zip(*kept, strict=True)
+    time = times[0].append(list(times[1:]))
+    result = Detection(
+        time,
+        np.concatenate(scores),
+        np.concatenate(flags),
+        pd.DataFrame(found, columns=["start", "end", "peak_score", "suspects"]),
+        detector.threshold,
+        detector.false_alarms_per_day,
+        np.concatenate(marks) if by_column else None,
+        tuple(notes),
+    )
+    return (
+        result
+        if labels is None or by_column
+        else replace(result, labels=labels_from_file(labels, time, options))
+    )

@@ -1,0 +1,97 @@
+"""Scoring alarms against known attacks."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hubsec.detectors.run import runs_of
+from hubsec.errors import InputError
+from hubsec.formats.files import PathLike, reading
+from hubsec.formats.tables.intervals import read_intervals
+from hubsec.formats.tables.options import TableOptions
+from hubsec.support import Bools, Floats
+
+
+def _share(part: float, whole: float) -> float | None:
+    return float(part / whole) if whole else None
+
+
+def _f1(precision: float | None, recall: float | None) -> float | None:
+    if recall is None:
+        return None
+    return 2 * precision * recall / (precision + recall) if precision and recall else 0.0
+
+
+def _figures(time: pd.DatetimeIndex, alarm: Bools, attack: Bools, normal: Bools) -> dict[str, Any]:
+    hits, false = int((alarm & attack).sum()), int((alarm & normal).sum())
+    precision, recall = _share(hits, hits + false), _share(hits, attack.sum())
+    flagged, events = _share(false, normal.sum()), runs_of(attack)
+    caught = {(a, b): a + int(alarm[a:b].argmax()) for a, b in events if alarm[a:b].any()}
+    touching = [attack[a:b].any() for a, b in runs_of(alarm) if (attack[a:b] | normal[a:b]).any()]
+    # One endless alarm touches every attack, so precision also counts the normal rows flagged.
+    event_precision = _share(sum(touching) * (1 - (flagged or 0.0)), len(touching))
+    event_recall = _share(len(caught), len(events))
+    delays = [(time[row] - time[first]).total_seconds() for (first, _), row in caught.items()]
+    score = None
+    if recall is not None and flagged is not None:
+        lateness = np.mean([(caught.get((a, b), b) - a) / (b - a) for a, b in events])
+        score = float(((1 - lateness) + (recall + 1 - flagged) / 2) / 2)
+    return {
+        "precision": precision,
+        "recall": recall,
+        "f1": _f1(precision, recall),
+        "normal_rows_flagged": flagged,
+        "event_precision": event_precision,
+        "event_recall": event_recall,
+        "event_f1": _f1(event_precision, event_recall),
+        "attacks": len(events),
+        "attacks_caught": len(caught),
+        "mean_delay_s": _share(sum(delays), len(delays)),
+        "batadal_score": score,
+    }
+
+
+def score_alarms(time: pd.DatetimeIndex, alarm: Bools, labels: Floats) -> dict[str, Any]:
+    """Row and event figures, with those of always alarming under "always_alarm".
+
+    `labels` is 1 under attack, 0 if normal, and NaN where unknown; unknown rows do not count.
+    A figure that the labels cannot support is None. Alarms are never adjusted towards the labels.
+    """
+    if not len(time) == len(alarm) == len(labels):
+        raise InputError("time, alarm and labels must be equally long")
+    attack, normal = labels > 0, labels == 0
+    always = _figures(time, np.ones(len(time), dtype=bool), attack, normal)
+    unknown = {"unknown_rows": int((~attack & ~normal).sum()), "always_alarm": always}
+    return _figures(time, np.asarray(alarm, dtype=bool), attack, normal) | unknown
+
+
+def labels_from_file(
+    path: PathLike, time: pd.DatetimeIndex, options: TableOptions | None = None
+) -> Floats:
+    """Label `time` from a table of intervals with inclusive ends, or of times and labels."""
+    with reading(path):
+        starts, ends, marks = read_intervals(Path(path), options or TableOptions())
+        if (starts.tz is None) != (time.tz is None):  # then both are on one clock
+            time, starts, ends = (each.tz_localize(None) for each in (time, starts, ends))
+        order = np.argsort(time.values, kind="stable")
+        ranked = time.values[order]
+        firsts, lasts = (
+            np.searchsorted(ranked, starts.values),
+            np.searchsorted(ranked, ends.values, "right"),
+        )
+        if not (lasts > firsts).any():
+            raise InputError(
+                f"none of its times lies between {time[0]} and {time[-1]}, as the data do"
+            )
+    labels = np.zeros(len(time)) if marks is None else np.full(len(time), np.nan)
+    for k, (first, last) in enumerate(zip(firsts, lasts, strict=True)):
+        labels[order[first:last]] = 1.0 if marks is None else marks[k]
+    return labels
+
+
+def side_by_side(figures: dict[str, Any]) -> pd.DataFrame:
+    """The result of `score_alarms` as a table."""
+    rows = [(name, figures[name], always) for name, always in figures["always_alarm"].items()]
+    return pd.DataFrame(rows, columns=["figure", "detector", "always alarming"], dtype=object)

@@ -1,0 +1,64 @@
+"""Meter tables from a simulated plant."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hubsec.attacks.attack import Attack
+from hubsec.attacks.injection import Injection
+from hubsec.attacks.scenarios import named_attack
+from hubsec.envs.environment import EnvironmentLike, load_environment
+from hubsec.errors import InputError
+from hubsec.formats.tables.reader import MeterTable
+from hubsec.support import HOUR_S, generator
+
+_MOST_VALUES = 150_000_000
+
+
+def simulate(
+    case: EnvironmentLike,
+    attack: str | Attack | None = None,
+    *,
+    hours: float | None = None,
+    start_h: float = 0.0,
+    seed: int = 0,
+    **attack_settings: Any,
+) -> MeterTable:
+    """Return what the meters report over `hours`, by default the case's horizon.
+
+    The plant follows the day-ahead schedule, which repeats. The labels mark the attack, whose
+    times count from the start of the case. With the same seed, only the attack differs.
+    """
+    environment = load_environment(case)
+    plant, clock = environment.plant, environment.plant.clock
+    if not 0 <= start_h < 1e6 or not (hours is None or 0 < hours < 1e6):
+        raise InputError("hours must be above 0, start_h at least 0, and both below a million")
+    first = clock.samples(start_h * HOUR_S)
+    count = clock.period if hours is None else max(clock.samples(hours * HOUR_S), 1)
+    if count * len(plant.meters) > _MOST_VALUES:
+        most = _MOST_VALUES / len(plant.meters) * clock.sample_s / HOUR_S
+        raise InputError(
+            f"{environment.title} can be simulated for {most:.0f} hours at once; set hours"
+        )
+    if isinstance(attack, str):
+        span_s = first * clock.sample_s, (first + count) * clock.sample_s
+        attack = named_attack(attack, plant.meters, span_s, **attack_settings)
+    elif given := [key for key, value in attack_settings.items() if value not in (None, ())]:
+        raise InputError(f"{given[0]} needs an attack by name")
+    values = plant.readings(first, count, generator(seed, "simulate"))
+    labels, notes = np.zeros(count), []
+    if attack:
+        environment.checked((attack,), allow_blocked=True)
+        injection = Injection(
+            attack, plant.meters, clock.sample_s, generator(seed, "simulated attack")
+        )
+        values = injection.falsify(values, first)
+        labels = injection.active(first, count) * 1.0
+        names = [plant.meters.names[k] for k in np.flatnonzero(injection.falsified)]
+        notes = [f"falsified: {'|'.join(names) or 'none'}"]
+    # As a real export is, rounded: to a hundredth of the least noise or finer.
+    scale = 10.0 ** np.array([max(2 - math.floor(math.log10(f)), 0) for f in plant.meters.floor])
+    return MeterTable(
+        plant.stream(first, np.rint(values * scale) / scale + 0.0), labels, tuple(notes)
+    )

@@ -1,0 +1,173 @@
+"""A detector on a live feed."""
+
+import hashlib
+import logging
+import time
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hubsec.detectors.detector import Detector
+from hubsec.errors import InputError, some
+from hubsec.formats.archive import read_archive, write_archive
+from hubsec.formats.files import PathLike
+from hubsec.formats.tables.options import TableOptions
+from hubsec.live.feeds import Feed
+from hubsec.live.messages import Parser
+from hubsec.support import Memory
+from hubsec.system.stream import Stream
+
+_log = logging.getLogger("hubsec")
+SILENT_ROWS = 10
+_LEAP_STEPS = 10_000  # a jump ahead this long must be confirmed by the next message
+
+
+class Watcher:
+    """Yields an event when an alarm starts and when it clears, as `detect` would find them.
+
+    A malformed, late or repeated message is skipped, and tallied in `counts`. Silent meters are
+    logged as warnings. With a `state` file, a restart goes on where this run stopped; an event
+    is repeated only if the process died between yielding it and storing that.
+    """
+
+    def __init__(
+        self,
+        detector: Detector,
+        feed: Feed,
+        *,
+        state: PathLike | None = None,
+        options: TableOptions | None = None,
+    ) -> None:
+        self.counts: Counter[str] = Counter(
+            dict.fromkeys(("rows", "malformed", "late", "repeated"), 0)
+        )
+        self._detector, self._feed, self._state, self._run = detector, feed, state, detector.start()
+        self._parser = Parser(
+            detector.model.channels,
+            options or TableOptions(),
+            self.counts,
+            usual_order=detector.date_order,
+            headless=feed.headless,
+        )
+        self._missing = np.zeros(len(detector.model.channels), dtype=np.int64)
+        self._memory: Memory = self._run.memory | {"missing": self._missing}
+        self._unconfirmed: Stream | None = None
+        content = repr((detector.name, detector.model.channels)).encode()
+        self._model = hashlib.sha256(
+            content + detector.calibration.thresholds.tobytes()
+        ).hexdigest()
+        if state and Path(state).exists():
+            self._restore(state)
+        self._store()  # an unwritable state file should show now, not at the first message
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        heard, quiet = time.monotonic(), False
+        for batch in self._feed.batches():
+            if batch:
+                heard, quiet = time.monotonic(), False
+                for stream in self._parser.parse(batch):
+                    for part in self._confirmed(stream):
+                        yield from self._events(part)
+                self._store()
+                self._feed.settled()
+            elif (
+                not quiet
+                and (waited := time.monotonic() - heard) > SILENT_ROWS * self._detector.model.step_s
+            ):
+                quiet = True
+                _log.warning("the whole feed has been silent for %.0f s", waited)
+        if self._unconfirmed:
+            yield from self._events(self._unconfirmed)
+            self._store()
+
+    def _confirmed(self, stream: Stream) -> Iterator[Stream]:
+        """Hold back a leap into the future: one wrong clock would make all else look late."""
+        leap = _LEAP_STEPS * self._detector.model.step_s * 1e6
+        while len(stream):
+            times = stream.time.values.astype("M8[us]").view(np.int64)
+            if held := self._unconfirmed:
+                self._unconfirmed = None
+                if times[0] > held.time.values.astype("M8[us]").view(np.int64)[0] - leap / 2:
+                    yield held
+                else:
+                    self.counts["malformed"] += 1
+            last = self._memory["time"][0] if self.counts["rows"] else times[0]
+            leaps = np.flatnonzero(
+                times > np.maximum.accumulate(np.append(last, times))[:-1] + leap
+            )
+            first = int(leaps[0]) if len(leaps) else len(stream)
+            yield stream[:first]
+            self._unconfirmed, stream = stream[first : first + 1] or None, stream[first + 1 :]
+
+    def _events(self, stream: Stream) -> Iterator[dict[str, Any]]:
+        times = stream.time.values.astype("M8[us]").view(np.int64)
+        latest = np.maximum.accumulate(np.append(self._memory["time"], times))[:-1]
+        self.counts.update(late=int((times < latest).sum()), repeated=int((times == latest).sum()))
+        if not len(stream := stream.where(times > latest)):
+            return
+        self.counts["rows"] += len(stream)
+        self._report_silence(stream)
+        before = self._memory["latch"][1] > 0
+        alarms = self._run.feed(stream)
+        for row in np.flatnonzero(np.diff(alarms.alarm, prepend=before)):
+            verdict = alarms[row]
+            yield {
+                "event": "alarm" if verdict.alarm else "clear",
+                "time": stream.time[row].isoformat(),
+                "alarm": int(verdict.alarm),
+                "score": verdict.score,
+                "suspects": list(verdict.suspects),
+            }
+
+    def _report_silence(self, stream: Stream) -> None:
+        rows = np.arange(len(stream))[:, None]
+        seen = np.where(np.isnan(stream.values), -1 - self._missing, rows)
+        missing = np.vstack([self._missing, rows - np.maximum.accumulate(seen)])
+        changes = np.diff((missing >= SILENT_ROWS) * 1, axis=0)
+        names = np.array(stream.channels, dtype=object)
+        for row in np.flatnonzero(changes.any(axis=1)):
+            for change, text in ((1, f"silent for {SILENT_ROWS} rows"), (-1, "reporting again")):
+                if (which := changes[row] == change).any():
+                    _log.warning("%s: %s: %s", stream.time[row], text, some(names[which]))
+        self._missing[:] = missing[-1]
+
+    def _store(self) -> None:
+        if self._state:
+            feed = {
+                "position": self._feed.position,
+                "header": self._parser.header,
+                "date_order": self._parser.date_order,
+            }
+            content = {"model": self._model, "memory": self._memory, "counts": self.counts}
+            write_archive(self._state, "watch state", content | feed)
+
+    def _restore(self, state: PathLike) -> None:
+        with read_archive(state, "watch state") as stored:
+            if stored["model"] != self._model:
+                raise InputError("was written for another model; remove it, or name another file")
+            _fill(self._memory, stored["memory"])
+            self.counts.update({key: int(stored["counts"][key]) for key in self.counts})
+            kinds = {
+                "inode": int,
+                "offset": lambda n: max(int(n), 0),
+                "tail": lambda t: bytes.fromhex(t).hex(),
+            }
+            self._feed.position = {
+                k: f(stored["position"][k]) for k, f in kinds.items() if stored["position"]
+            }  # type: ignore[operator]
+            self._parser.date_order = self._parser.date_order or stored["date_order"]
+            self._parser.parse([stored["header"]] if stored["header"] else [])
+
+
+def _fill(memory: Memory, stored: Memory) -> None:
+    """Copy stored arrays into a run's own, which fixes their shapes and types."""
+    for key, target in memory.items():
+        if isinstance(target, dict):
+            _fill(target, stored[key])
+        elif stored[key].shape != target.shape or stored[key].dtype != target.dtype:
+            raise ValueError(f"{key} has the wrong shape")
+        else:
+            target[...] = stored[key]

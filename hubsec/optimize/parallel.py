@@ -1,0 +1,62 @@
+"""Runs independent tasks on this machine's cores or on a Dask cluster."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from hubsec.errors import InputError, need
+from hubsec.support import track, tracking
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def _alone(task: Callable[[T], R], index: int, item: T) -> tuple[int, R]:
+    # One thread for each task: several would compete, and change the order of rounding.
+    with threadpool_limits(1), tracking(None):
+        return index, task(item)
+
+
+@dataclass(frozen=True)
+class Workers:
+    """`count` local processes (all cores by default), or the Dask cluster at `scheduler`."""
+
+    count: int | None = None
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.count is not None and self.count < 1:
+            raise InputError(f"workers is {self.count}, but must be at least 1")
+
+    def as_completed(
+        self, task: Callable[[T], R], items: Sequence[T], label: str
+    ) -> Iterator[tuple[int, R]]:
+        """Yield each item's index and result as it becomes ready."""
+        if items:
+            results = self._cluster(task, items) if self.scheduler else self._local(task, items)
+            for _, result in zip(track(items, label), results, strict=True):
+                yield result
+
+    def map(self, task: Callable[[T], R], items: Sequence[T], label: str) -> list[R]:
+        """Return the results in the order of `items`."""
+        results = dict(self.as_completed(task, items, label))
+        return [results[index] for index in range(len(items))]
+
+    def _local(self, task: Callable[[T], R], items: Sequence[T]) -> Iterator[tuple[int, R]]:
+        from joblib import Parallel, cpu_count, delayed
+
+        pool = Parallel(min(self.count or cpu_count(), len(items)), return_as="generator_unordered")
+        yield from pool(delayed(_alone)(task, *pair) for pair in enumerate(items))
+
+    def _cluster(self, task: Callable[[T], R], items: Sequence[T]) -> Iterator[tuple[int, R]]:
+        distributed = need("distributed", "cluster")
+        try:
+            client = distributed.Client(self.scheduler, timeout=15, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"no Dask scheduler answers at {self.scheduler}: {error}") from None
+        with client:
+            futures = [client.submit(_alone, task, *pair, pure=False) for pair in enumerate(items)]
+            for future in distributed.as_completed(futures, loop=client.loop):
+                yield future.result()

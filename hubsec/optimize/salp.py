@@ -1,0 +1,87 @@
+"""The salp swarm algorithm (Mirjalili et al. 2017; Eq. 47-51 of Alnowibet et al. 2021)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+from numpy.typing import ArrayLike
+
+from hubsec.errors import InputError
+from hubsec.support import Floats, generator, track
+
+
+@dataclass(frozen=True, eq=False)
+class SwarmResult:
+    """The best position found, its value, and the best value after each iteration."""
+
+    position: Floats
+    value: float
+    history: Floats
+    evaluations: int
+
+
+@njit(cache=True)
+def _move(
+    swarm: Floats, food: Floats, lower: Floats, upper: Floats, reach: float, draws: Floats
+) -> Floats:
+    moved, size = np.empty_like(swarm), len(food)
+    for i in range(len(swarm)):
+        if i < len(draws):  # a leader, Eq. 47
+            share, certain = size ** -draws[i, size], int(draws[i, size + 1] * size)
+            for j in range(size):
+                # One draw says both whether the coordinate moves and, rescaled, how far.
+                draw = draws[i, j] if j == certain else draws[i, j] / share
+                step = reach * (draw - 0.5) * (upper[j] - lower[j]) if draw < 1 else 0.0
+                moved[i, j] = min(max(food[j] + step, lower[j]), upper[j])
+        else:  # a follower, Eq. 51
+            for j in range(size):
+                moved[i, j] = (swarm[i, j] + moved[i - 1, j]) / 2
+    return moved
+
+
+def salp_swarm(
+    objective: Callable[[Floats], ArrayLike],
+    lower: ArrayLike,
+    upper: ArrayLike,
+    *,
+    population: int = 30,
+    iterations: int = 500,
+    seed: int = 0,
+) -> SwarmResult:
+    """Minimise `objective`, which takes one position per row and returns one value per row.
+
+    The front half of the chain leads: each leader steps from the best position found, by a reach
+    that shrinks as `2 exp(-(4 t / T)^2)`. It moves a random share of the coordinates, from one to
+    all, because moving them all at once seldom improves a long schedule. Each follower moves
+    halfway to the salp ahead. A salp keeps its place if the new one is worse.
+    """
+    low, high = (np.array(bound, dtype=float, ndmin=1) for bound in (lower, upper))
+    if (
+        low.shape != high.shape
+        or low.ndim > 1
+        or not np.all(np.isfinite(high - low) & (low <= high))
+    ):
+        raise InputError("lower and upper must be finite, equally long, and lower <= upper")
+    if population < 2 or iterations < 1:
+        raise InputError("population must be at least 2, and iterations at least 1")
+
+    def evaluate(positions: Floats) -> Floats:
+        values = np.asarray(objective(positions), dtype=float)
+        if values.shape != (population,):
+            raise InputError(f"objective must return {population} values, one for each row")
+        return np.where(np.isnan(values), np.inf, values)
+
+    rng = generator(seed, "salp swarm")
+    swarm = rng.uniform(low, high, (population, len(low)))
+    values, history = evaluate(swarm), np.empty(iterations)
+    for done in track(range(iterations), "Swarming"):
+        reach = 2 * np.exp(-((4 * (done + 1) / iterations) ** 2))  # Eq. 48
+        draws = rng.random((population // 2, len(low) + 2))
+        moved = _move(swarm, swarm[values.argmin()], low, high, reach, draws)
+        found = evaluate(moved)
+        better = found <= values
+        swarm[better], values[better] = moved[better], found[better]
+        history[done] = values.min()
+    best = int(values.argmin())
+    return SwarmResult(swarm[best], float(values[best]), history, population * (iterations + 1))

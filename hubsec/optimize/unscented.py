@@ -1,0 +1,40 @@
+"""The unscented transform (Eq. 52-57 of Alnowibet et al. 2021)."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hubsec.errors import InputError
+from hubsec.support import Floats
+
+
+def symmetric_root(covariance: Floats) -> Floats:
+    """The square root that, unlike Cholesky's, does not depend on the order of the factors."""
+    values, vectors = np.linalg.eigh(covariance)
+    return np.asarray((vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T)
+
+
+def sigma_points(
+    mean: ArrayLike, covariance: ArrayLike, centre_weight: float | None = None
+) -> tuple[Floats, Floats]:
+    """Return 2p + 1 points, one per row, and their weights, with this mean and covariance.
+
+    They lie `sqrt(p / (1 - centre_weight))` deviations out. By default all weights are equal.
+    """
+    centre, spread = np.array(mean, dtype=float, ndmin=1), np.array(covariance, float, ndmin=2)
+    size = len(centre)
+    weight = 1 / (2 * size + 1) if centre_weight is None else centre_weight
+    if spread.shape != (size, size) or not np.allclose(spread, spread.T):
+        raise InputError(f"covariance must be a symmetric {size} x {size} matrix")
+    if np.linalg.eigvalsh(spread).min() < -1e-9 * np.abs(spread).max():
+        raise InputError("covariance must be positive semidefinite")
+    if not 0 <= weight < 1:
+        raise InputError(f"centre_weight is {weight:g}, but must be at least 0 and below 1")
+    reach = symmetric_root(spread * size / (1 - weight))
+    weights = np.append(weight, np.full(2 * size, (1 - weight) / (2 * size)))
+    return np.vstack([centre, centre + reach, centre - reach]), weights
+
+
+def weighted_moments(outputs: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The mean and covariance of the rows of `outputs` (Eq. 56, 57)."""
+    mean = weights @ outputs
+    return mean, (outputs - mean).T * weights @ (outputs - mean)

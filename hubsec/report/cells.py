@@ -1,0 +1,50 @@
+"""Numbers and tables as text, the same on a page and in a terminal."""
+
+import math
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+
+def shown(value: Any) -> str:
+    """A value with about as many digits as a reader can use."""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if value is None or (isinstance(value, Real) and math.isnan(value)):
+        return "-"
+    if isinstance(value, Integral):
+        return f"{int(value):,}"
+    if not isinstance(value, Real):
+        return str(value)
+    size = abs(number := float(value))
+    return (
+        f"{number:,.0f}"
+        if size >= 100
+        else f"{number:.1f}"
+        if size >= 10
+        else f"{round(number, 3) + 0.0:.3f}"
+    )
+
+
+class Cells(NamedTuple):
+    names: list[str]
+    text: list[bool]  # which columns hold text, and align left
+    rows: list[list[str]]
+
+
+def cells(table: pd.DataFrame, *, intervals: bool = True) -> Cells:
+    """Format a table, folding each `_low` and `_high` column into the figure that it belongs to."""
+    names = [str(name) for name in table.columns]
+    ends = {f"{name}_{end}" for name in names for end in ("low", "high")}
+    kept = [name for name in names if name not in ends]
+    rows = []
+    for values in table.astype(object).to_numpy():
+        row = dict(zip(names, map(shown, values), strict=True))
+        ranged = [name for name in kept if intervals and f"{name}_low" in row]
+        row |= {n: f"{row[n]} ({row[f'{n}_low']} to {row[f'{n}_high']})" for n in ranged}
+        rows.append([row[name] for name in kept])
+    text = [
+        table.iloc[:, names.index(name)].map(lambda v: isinstance(v, str)).any() for name in kept
+    ]
+    return Cells(kept, text, rows)

@@ -1,0 +1,185 @@
+"""Runs a study into a folder of tables, with a page for each kind of study."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from hubsec.formats.files import PathLike, check_writable, write_json
+from hubsec.formats.tables.writer import write_csv
+from hubsec.optimize.parallel import Workers
+from hubsec.report import plots, sections
+from hubsec.report.page import Page
+from hubsec.studies.run import StudyResult, load_study
+from hubsec.studies.work import Tables, Work
+
+
+def _detection(page: Page, everything: Tables) -> None:
+    page.text(sections.METHOD)
+    for name, results in everything["results"].groupby("environment", sort=False):
+        tables = {key: table[table["environment"] == name] for key, table in everything.items()}
+        page.section(f"{name}: F-scores", f"{results['trials'].iloc[0]:,} trials of each attack.")
+        page.plot(plots.heat_map(results, "f_score", "F-score"), "F-score by attack and detector")
+        page.text("Means over the kinds of attack that were, and were not, shown in training:")
+        means = results.pivot_table(
+            ["f_score", "mean_delay_s"], "detector", "in_training", sort=False
+        )
+        means.columns = [
+            f"{figure}, {'trained' if seen else 'unseen'} kinds" for figure, seen in means.columns
+        ]
+        rates = sections.with_intervals(
+            results.drop_duplicates("detector"), ["detector"], ["false_alarms_per_day"]
+        )
+        page.table(means.reset_index().merge(rates))
+        if "comparison" in tables:
+            page.text("The paper's comparison, at each number of trials:")
+            rows = tables["comparison"].assign(
+                panel=lambda t: (
+                    t["attack"]
+                    + ", "
+                    + t["strength"]
+                    + ", "
+                    + t["trials"].map("{:,} trials".format)
+                )
+            )
+            page.plot(
+                plots.bars(rows, "f_score", "detector", "F-score", "panel"), "F-score by detector"
+            )
+        sections.survival_plot(page, tables["survival"], 120)
+        tradeoff = tables["tradeoff"][tables["tradeoff"]["attack"] == results["attack"].iloc[0]]
+        page.text("What a looser or stricter threshold buys:")
+        axes = ("false_alarms_per_day", "false alarms per day"), ("mean_delay_s", "mean delay (s)")
+        page.plot(plots.curves(tradeoff, *axes, log_x=True), "Mean delay against false alarms")
+
+
+def _attackers(page: Page, tables: Tables) -> None:
+    page.text(
+        "Damage is the extra realised cost of one dispatch step planned on false readings, and is "
+        "nothing if the attacker is caught first. Success is the share of episodes above the "
+        "study's damage level. The optimised attacker chooses its hour; the others do not."
+    )
+    damage = tables["damage"].rename(
+        columns={"lowest_seed": "mean_damage_low", "highest_seed": "mean_damage_high"}
+    )
+    named = damage.assign(
+        name=damage["detector"] + damage["stage"].map({"trained": "", "retrained": ", retrained"})
+    )
+    page.plot(
+        plots.bars(named, "mean_damage", "name", "mean damage per episode ($)", "attacker"),
+        "Mean damage by detector and attacker",
+    )
+    page.text("Ranges span the seeds.")
+    page.table(damage)
+
+
+def _recorded(page: Page, tables: Tables) -> None:
+    for name, rows in tables["scores"].groupby("dataset", sort=False):
+        page.section(
+            str(name), "The budget is the number of false alarms allowed over the rows tested."
+        )
+        if rows["f1"].notna().any():
+            page.plot(
+                plots.bars(
+                    rows.groupby("detector", sort=False, as_index=False)["f1"].mean(),
+                    "f1",
+                    "detector",
+                    "row-wise F1",
+                ),
+                "F1 by detector",
+            )
+        wanted = [
+            "detector",
+            "f1",
+            "batadal_score",
+            "normal_rows_flagged",
+            "event_f1",
+            "mean_delay_s",
+            "alarms",
+            "budget",
+        ]
+        page.table(rows[wanted].dropna(axis=1, how="all"))
+    if "injections" in tables:
+        page.section(
+            "Injected bias", "The share of injections on each channel that raise a new alarm."
+        )
+        page.table(
+            tables["injections"]
+            .pivot_table("caught", "channel", "detector", sort=False)
+            .reset_index()
+        )
+
+
+def _paper(page: Page, tables: Tables) -> None:
+    sections.dispatch_section(page, tables, "Case I: energy management (Figures 6-14)")
+    flows = tables["unit_flows"]
+    shown = flows["kind"].isin(
+        ["desalination", "chp", "boiler", "pv", "wind", "tidal", "import", "export"]
+    )
+    page.plot(plots.hourly_lines(flows[shown], "kind", "series"), "Scheduled output of each unit")
+    page.section("Case II: detection (Figures 15-19)", sections.METHOD)
+    sections.bursts_section(page, tables["bursts"])
+    page.plot(
+        plots.bars(tables["results"], "f_score", "detector", "F-score", "strength"),
+        "F-score by detector",
+    )
+    sections.survival_plot(page, tables["survival"], 50)
+    page.section(
+        "Case II: attack and defence (Tables 3 and 4, Figures 20-28)",
+        "Costs are realised, in dollars, unless named scheduled.",
+    )
+    page.table(tables["attack_costs"].drop(columns=["strength", "seed"]))
+    page.table(tables["defence"])
+    for scenario in ("electric", "heat-water"):
+        page.text(
+            f"The {scenario} attack, and the imports and gas that the operator plans under it:"
+        )
+        readings, purchases = (
+            tables[n][tables[n]["scenario"] == scenario] for n in ("readings", "purchases")
+        )
+        page.plot(plots.readings(readings), f"Readings under the {scenario} attack")
+        page.plot(
+            plots.hourly_lines(purchases, "series", "run"), "Planned purchases in the three runs"
+        )
+    page.section(
+        "Case III: uncertainty (Figure 29)",
+        "Scheduled cost by party, for the forecast and by the unscented transform.",
+    )
+    page.table(tables["uncertainty"])
+
+
+_PAGES: dict[str, Callable[[Page, Tables], None]] = {
+    "detection": _detection,
+    "attackers": _attackers,
+    "recorded": _recorded,
+    "paper": _paper,
+}
+
+
+def run_study(
+    path: PathLike,
+    out: PathLike,
+    *,
+    data: PathLike | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    seed: int | None = None,
+) -> StudyResult:
+    """Run a study file, and write its CSV tables, `summary.json` and `report.html` into `out`.
+
+    Finished tasks are kept in `out`, so running it again resumes. The results do not depend on
+    the number of `workers`, or on running at a Dask `scheduler`. `seed` replaces the study's seeds.
+    """
+    study, folder = load_study(path), Path(out)
+    study = study if seed is None else study.replace(seeds=(seed,))
+    check_writable(folder / "report.html")
+    work = Work(
+        Path(path), folder, Workers(workers, scheduler), None if data is None else Path(data)
+    )
+    result = StudyResult(study, study.run(work))
+    for name, table in result.tables.items():
+        write_csv(folder / f"{name}.csv", table)
+    summary, page = result.summary(), Page(study.title)
+    write_json(folder / "summary.json", summary)
+    _PAGES[summary["kind"]](page, result.tables)
+    versions = ", ".join(f"{name} {number}" for name, number in summary["versions"].items())
+    page.section("Record", f"Seeds {', '.join(map(str, study.seeds))}. Versions: {versions}.")
+    page.write(folder / "report.html")
+    return result

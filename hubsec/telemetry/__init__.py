@@ -1,0 +1,1 @@
+"""The plant as it really runs, its meters, and the state estimator that checks them."""

@@ -1,0 +1,163 @@
+"""One Kalman state estimator over all carriers."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hubsec.errors import InputError
+from hubsec.formats.archive import shaped
+from hubsec.support import Floats, Memory
+from hubsec.system.stream import Stream
+from hubsec.telemetry import kalman
+from hubsec.telemetry.gains import Gains, covariances, gains
+from hubsec.telemetry.plant import Clock, Plant
+from hubsec.telemetry.regime import Regime
+
+_CACHE_BYTES = 400 * 2**20
+_LONGEST_BRIDGE = 60  # samples of silence that are predicted through; then it starts afresh
+
+
+class Estimator:
+    """Turns readings into residuals that are independent and standard normal without attack.
+
+    It knows what an operator knows: the case, the schedule and the meters' accuracy. The state is
+    each demand's and unit's deviation from schedule and each store's level, so line physics,
+    conversion ratios and store dynamics all bear on every reading.
+    """
+
+    kind = "estimator"
+
+    def __init__(
+        self,
+        channels: tuple[str, ...],
+        clock: Clock,
+        regimes: list[Regime],
+        noise: tuple[float, Floats],
+    ) -> None:
+        self.channels, self.clock, self.regimes = channels, clock, list(regimes)
+        self.step_s, self._noise = clock.sample_s, noise
+        self._gains: dict[tuple[Regime, Regime | None], Gains] = {}
+        self._settled: dict[Regime, Floats] = {}
+
+    @classmethod
+    def of(cls, plant: Plant) -> "Estimator":
+        meters = plant.meters
+        return cls(meters.names, plant.clock, plant.regimes, (meters.share, meters.floor))
+
+    def start(self) -> Memory:
+        """The memory of a run that has seen nothing. Set "distrusted" to leave meters out."""
+        states, events = len(self.regimes[0].mean), len(self.regimes[0].events)
+        return {
+            "state": np.zeros(states),
+            "events": np.zeros((events, kalman.FRESH + 1)),
+            "sums": np.zeros((kalman.HISTORY, len(self.channels) + events)),
+            "distrusted": np.zeros(len(self.channels), dtype=bool),
+            # The next sample, the regime's age, the step before it, and the samples seen.
+            "position": np.array([0, 0, -1, 0]),
+        }
+
+    def residuals(self, stream: Stream, memory: Memory) -> Floats:
+        """Continue a run over rows whose times rise."""
+        samples = np.floor(stream.seconds_since(self.clock.origin) / self.step_s + 0.25).astype(int)
+        edges = [0, *(np.flatnonzero(np.diff(samples) != 1) + 1).tolist(), len(samples)]
+        if len(edges) > 2 and (np.diff(samples) == 0).mean() > 0.25:
+            raise InputError(f"its rows come faster than the model's one every {self.step_s:g} s")
+        pieces = zip(edges, edges[1:], strict=False)
+        return np.vstack(
+            [self.filter(int(samples[a]), stream.values[a:b], memory)[0] for a, b in pieces]
+        )
+
+    def filter(self, first: int, readings: Floats, memory: Memory) -> tuple[Floats, Floats]:
+        """Return the residuals and the estimated true readings, from sample `first` on."""
+        position, clock = memory["position"], self.clock
+        gap = first - int(position[0])
+        if position[3] and 0 < gap <= _LONGEST_BRIDGE:
+            self.filter(int(position[0]), np.full((gap, len(self.channels)), np.nan), memory)
+        elif not position[3] or not -1 <= gap <= 0:
+            self._restart(first, memory)
+        readings = np.ascontiguousarray(readings, dtype=float)
+        residuals, estimates = np.empty_like(readings), np.empty_like(readings)
+        for step, rows in clock.spans(first, len(readings)):
+            if position[3] and (first + rows.start) % clock.per_step == 0:
+                position[1:3] = 0, (step - 1) % clock.steps
+            regime = self.regimes[step]
+            kalman.run(
+                readings[rows],
+                (
+                    *(regime.offset, regime.observe, regime.decay),
+                    *(regime.inflow, regime.drive, regime.capacity, regime.events),
+                ),
+                self._noise,
+                self._gains_for(regime, self.regimes[position[2]] if position[2] >= 0 else None),
+                memory["distrusted"],
+                (memory["state"], memory["events"], memory["sums"], *position[[1, 3]].tolist()),
+                (residuals[rows], estimates[rows]),
+            )
+            position[[1, 3]] += rows.stop - rows.start
+        position[0] = first + len(readings)
+        return residuals, estimates
+
+    def _restart(self, first: int, memory: Memory) -> None:
+        step, into = divmod(first % self.clock.period, self.clock.per_step)
+        regime = self.regimes[step]
+        memory["state"][:] = regime.mean
+        memory["state"][len(regime.mean) - len(regime.drive) :] += into * regime.drive
+        memory["events"][:] = memory["sums"][:] = 0.0
+        memory["position"][:] = first, 0, -1, 0
+
+    def _deviation(self, regime: Regime) -> Floats:
+        state = regime.mean.copy()
+        state[len(state) - len(regime.drive) :] += regime.drive * self.clock.per_step / 2
+        share, floor = self._noise
+        return np.maximum(share * np.abs(regime.offset + regime.observe @ state), floor)
+
+    def _gains_for(self, regime: Regime, before: Regime | None) -> Gains:
+        if (key := (regime, before)) not in self._gains:
+            if before and before not in self._settled:
+                self._settled[before] = covariances(before, self._deviation(before), before.spread)[
+                    -1
+                ]
+            deviation = self._deviation(regime)
+            predicted = covariances(
+                regime, deviation, self._settled[before] if before else regime.spread
+            )
+            found = gains(regime, deviation, predicted)
+            if sum(array.nbytes for array in found) * len(self._gains) > _CACHE_BYTES:
+                del self._gains[next(iter(self._gains))]
+            self._gains[key] = found
+        return self._gains[key]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_gains": {}, "_settled": {}}  # workers rebuild these
+
+    def stored(self) -> dict[str, Any]:
+        names = [field.name for field in fields(Regime)]
+        return {
+            "channels": list(self.channels),
+            "origin": self.clock.origin.isoformat(),
+            "sample_s": self.clock.sample_s,
+            "samples_per_step": self.clock.per_step,
+            "noise": self._noise[0],
+            "noise_floor": self._noise[1],
+            "regimes": {n: np.array([getattr(each, n) for each in self.regimes]) for n in names},
+        }
+
+    @classmethod
+    def restore(cls, stored: dict[str, Any]) -> "Estimator":
+        channels, arrays = tuple(map(str, stored["channels"])), stored["regimes"]
+        (steps, n), m, s = arrays["mean"].shape, len(channels), arrays["drive"].shape[1]
+        shapes = {
+            **{"offset": (m,), "observe": (m, n), "inflow": (s, n), "events": (-1, n)},
+            **{"decay": (n,), "mean": (n,), "noise": (n, n), "spread": (n, n)},
+            **{"drive": (s,), "capacity": (s,)},
+        }
+        checked = {name: shaped(arrays[name], steps, *shape) for name, shape in shapes.items()}
+        regimes = [Regime(**{name: a[k] for name, a in checked.items()}) for k in range(steps)]
+        origin, per_step = pd.Timestamp(stored["origin"]), int(stored["samples_per_step"])
+        clock = Clock(origin, float(stored["sample_s"]), per_step, steps)
+        floor = shaped(stored["noise_floor"], m)
+        if not (s <= n and min(steps, per_step, clock.sample_s, floor.min()) > 0):
+            raise ValueError("the estimator's sizes do not fit")
+        return cls(channels, clock, regimes, (float(stored["noise"]), floor))

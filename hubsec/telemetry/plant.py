@@ -1,0 +1,72 @@
+"""Plants: what is really flowing at each sample. Detectors never see this."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from hubsec.errors import InputError
+from hubsec.support import HOUR_S, Floats
+from hubsec.system.stream import Stream
+from hubsec.telemetry.meters import Meters
+from hubsec.telemetry.regime import Regime
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Samples of `sample_s` from `origin`, `per_step` to each of `steps` steps, which repeat."""
+
+    origin: pd.Timestamp
+    sample_s: float
+    per_step: int
+    steps: int
+
+    @classmethod
+    def of(cls, time: pd.DatetimeIndex, step_h: float, sample_s: float) -> "Clock":
+        per_step = step_h * HOUR_S / sample_s
+        if abs(per_step - round(per_step)) > 1e-4 * per_step or per_step < 0.5:
+            raise InputError(f"a step of {step_h:g} h is no whole number of {sample_s:g} s samples")
+        return cls(time[0], sample_s, round(per_step), len(time))
+
+    @cached_property
+    def period(self) -> int:
+        return self.per_step * self.steps
+
+    def samples(self, seconds: float) -> int:
+        return round(seconds / self.sample_s)
+
+    def times(self, first: int, count: int) -> pd.DatetimeIndex:
+        micro = (np.arange(first, first + count) * self.sample_s * 1e6).round().astype("m8[us]")
+        index = pd.DatetimeIndex(self.origin.to_datetime64() + micro, name="time")
+        return index.tz_localize("UTC").tz_convert(self.origin.tz) if self.origin.tz else index
+
+    def spans(self, first: int, count: int) -> Iterator[tuple[int, slice]]:
+        """Cut a run of samples at the steps' edges; yield each step with its rows."""
+        done = 0
+        while done < count:
+            step, into = divmod(first + done, self.per_step)
+            length = min(self.per_step - into, count - done)
+            yield step % self.steps, slice(done, done + length)
+            done += length
+
+
+class Plant(ABC):
+    """A source of meter readings, with the model of them that an operator would have."""
+
+    meters: Meters
+    clock: Clock
+    regimes: list[Regime]
+
+    @abstractmethod
+    def truth(self, first: int, count: int, rng: np.random.Generator) -> Floats:
+        """What perfect meters would read over `count` samples from sample `first`."""
+
+    def stream(self, first: int, values: Floats) -> Stream:
+        return Stream(self.clock.times(first, len(values)), self.meters.names, values)
+
+    def readings(self, first: int, count: int, rng: np.random.Generator) -> Floats:
+        """What the honest meters report."""
+        return self.meters.read(self.truth(first, count, rng), rng)

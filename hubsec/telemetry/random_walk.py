@@ -1,0 +1,74 @@
+"""The plant of Kurt, Ogundijo, Li and Wang (2019): bus angles that take a random walk."""
+
+import numpy as np
+
+from hubsec.dispatch.schedule import Schedule
+from hubsec.errors import InputError, suggest
+from hubsec.support import Floats
+from hubsec.system.definition import Definition, Name, Positive
+from hubsec.system.grid import BASE_MW
+from hubsec.telemetry.meters import Meters, Physics
+from hubsec.telemetry.plant import Clock, Plant
+from hubsec.telemetry.regime import Regime
+
+
+class RandomWalk(Definition):
+    """Variances per sample, in radians and per unit squared, and the buses with a meter."""
+
+    state_variance: Positive
+    meter_variance: Positive
+    injections: tuple[Name, ...] = ()
+
+
+class RandomWalkPlant(Plant):
+    """Meters every line's flow and some buses' injections, per unit, with constant noise."""
+
+    def __init__(self, schedule: Schedule, walk: RandomWalk, sample_s: float) -> None:
+        network, at = schedule.network, schedule.network.node_index
+        if not network.lines or not all(line.reactance for line in network.lines):
+            raise InputError("random_walk needs a case with lines, each with a reactance")
+        buses = sorted(
+            {end for line in network.lines for end in (line.start, line.end)}, key=at.__getitem__
+        )
+        for bus in walk.injections:
+            if bus not in buses:
+                raise InputError(f'random_walk: no line meets bus "{bus}"; {suggest(bus, buses)}')
+        ends = np.array([[(b == n.start) - (b == n.end) for b in buses] for n in network.lines])
+        per_meter = np.vstack(
+            [np.eye(len(ends)), ends.T[[buses.index(b) for b in walk.injections]]]
+        )
+        susceptance = np.array([1 / (line.reactance * BASE_MW) for line in network.lines])
+        observe = per_meter @ (susceptance[:, None] * ends[:, 1:])  # the first bus is the reference
+        count, states = observe.shape
+        names = [f"line.{line.name}" for line in network.lines]
+        self.meters = Meters(
+            (*names, *(f"{bus}.injection" for bus in walk.injections)),
+            ("electricity",) * count,
+            ("pu",) * count,
+            ("line",) * len(names) + ("demand",) * len(walk.injections),
+            np.full(count, walk.meter_variance**0.5),
+            0.0,
+            np.zeros(count, dtype=bool),
+            Physics(observe, np.zeros((0, states)), (), np.zeros((count, count))),
+        )
+        self.clock = Clock.of(network.time[:1], 24.0, sample_s)
+        self._step = walk.state_variance**0.5
+        self.regimes = [
+            Regime(
+                offset=per_meter @ schedule.arrays.lines[0] / BASE_MW,
+                observe=observe,
+                decay=np.ones(states),
+                noise=walk.state_variance * np.eye(states),
+                inflow=np.zeros((0, states)),
+                drive=np.zeros(0),
+                capacity=np.zeros(0),
+                mean=np.zeros(states),
+                spread=1e4 * walk.state_variance * np.eye(states),
+                events=np.zeros((0, states)),
+            )
+        ]
+
+    def truth(self, first: int, count: int, rng: np.random.Generator) -> Floats:
+        regime = self.regimes[0]
+        angles = np.cumsum(self._step * rng.standard_normal((count, len(regime.mean))), axis=0)
+        return np.asarray(regime.offset + angles @ regime.observe.T)

@@ -1,0 +1,154 @@
+"""How the plant keeps its balance between dispatches.
+
+Units that are running share each disturbance in proportion to their room to move, and tanks
+take all that reaches them. The rule is linear, so the operator's estimator can follow it, until
+a unit meets its limit; what is then left over is unserved or spilled.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hubsec.dispatch.flows import Flows
+from hubsec.support import Bools, Floats
+from hubsec.telemetry.disturbance import Disturbance
+from hubsec.telemetry.settings import Dynamics
+from hubsec.telemetry.wiring import Wiring
+
+_DEVIATIONS = 4.0  # the drift that a unit's share must leave room for, on top of one event
+_STIFF = 1e3  # the weight of a tank, against its full scale
+_IDLE = 1e-3
+_SLACK = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class OperatingPoint:
+    """One dispatch step: flows are `centre + response @ deviations`, clipped to their limits."""
+
+    planned: Floats
+    centre: Floats
+    response: Floats
+    lower: Floats
+    upper: Floats
+    balance: Floats
+    ratios: Floats
+    on: Floats
+    reserve: Floats
+
+
+def operating_point(
+    wiring: Wiring,
+    disturbance: Disturbance,
+    dynamics: Dynamics,
+    step: int,
+    plan: Flows,
+    believed: Floats,
+) -> OperatingPoint:
+    """Set the plant to the first step of `plan`, which was made for the `believed` demands."""
+    network = wiring.network
+    planned = wiring.vector(believed[None], plan[:1])[0]
+    lower, upper = _limits(wiring, dynamics, step, planned, plan.on[0])
+    weather = np.zeros(wiring.size, dtype=bool)
+    weather[wiring.units] = [unit.weather is not None for unit in network.units]
+    lower[weather], upper[weather] = 0.0, np.inf
+    passive = weather | (np.arange(wiring.size) < wiring.units.start)
+    balance, ratios = wiring.at(planned)
+    sharing = _Sharing(wiring, balance, (lower, upper), passive)
+
+    centre = planned.copy()
+    centre[wiring.demands] = network.demand[step]
+    if not np.array_equal(centre, planned):
+        centre = sharing.absorb(planned, centre)
+
+    # What a deviation of 1 adds to its own flow. Near a limit, a unit barely feels any.
+    push = np.sign(centre) * np.minimum(np.abs(centre), 10 * sharing.room(centre))
+    push[weather] = np.minimum(centre, 5 * np.maximum(wiring.scale - centre, 0.0))[weather]
+    response = sharing.response(centre, np.diag(push)[:, : wiring.stores.start], disturbance)
+    on, reserve = plan.on[0], plan.reserve[0]
+    return OperatingPoint(planned, centre, response, lower, upper, balance, ratios, on, reserve)
+
+
+def _limits(
+    wiring: Wiring, dynamics: Dynamics, step: int, planned: Floats, on: Floats
+) -> tuple[Floats, Floats]:
+    network = wiring.network
+    lower, upper = np.full(wiring.size, -np.inf), np.full(wiring.size, np.inf)
+    band, overload = dynamics.regulation * wiring.scale, 1 + dynamics.overload
+    for i, (unit, running) in enumerate(zip(network.units, on, strict=True), wiring.units.start):
+        most = unit.available[step]
+        lower[i] = max(min(unit.minimum * running, planned[i]), planned[i] - band[i])
+        upper[i] = min(max(most * overload, most) * running, planned[i] + band[i])
+    for inward, (outward, _) in wiring.links.items():
+        most = network.units[inward - wiring.units.start].available[step] * overload
+        lower[inward], upper[inward], upper[outward] = -most, most, 0.0
+    for i, store in enumerate(network.stores, wiring.stores.start):
+        most_in, most_out = store.charge_limit * overload, store.discharge_limit * overload
+        if store.lossless and np.isinf(most_in) and np.isinf(most_out):
+            continue
+        # A store with losses keeps its direction, and so its efficiency.
+        lower[i] = max(-most_in if store.lossless or planned[i] < 0 else 0.0, planned[i] - band[i])
+        upper[i] = min(most_out if store.lossless or planned[i] > 0 else 0.0, planned[i] + band[i])
+    return np.minimum(lower, planned), np.maximum(upper, planned)
+
+
+class _Sharing:
+    """Restores the balance with the least change in flows, each weighted by its room to move."""
+
+    def __init__(
+        self, wiring: Wiring, balance: Floats, limits: tuple[Floats, Floats], passive: Bools
+    ) -> None:
+        self._wiring, self._balance, self._limits, self._passive = wiring, balance, limits, passive
+        nodes = len(wiring.network.nodes)
+        slack = np.full(len(balance), 1e-12)
+        slack[:nodes] += _SLACK * (np.abs(balance[:nodes]) * wiring.scale).max(axis=1)
+        self._slack = np.diag(slack)
+
+    def room(self, flows: Floats) -> Floats:
+        """How far each flow can move either way."""
+        room = np.maximum(np.minimum(flows - self._limits[0], self._limits[1] - flows), 0.0)
+        return np.where(self._passive, np.inf, room)
+
+    def _weights(self, flows: Floats) -> Floats:
+        wiring, room = self._wiring, self.room(flows)
+        # Units with capacity to spare go first, so that an overload stays small.
+        spare = np.maximum(wiring.scale - np.abs(flows), 0.0)
+        weight = np.where(
+            np.isinf(room), _STIFF * wiring.scale, np.minimum(room, spare + room / 10)
+        )
+        weight[wiring.lines] = _STIFF * wiring.scale[wiring.lines].max(initial=0.0)
+        return np.where(self._passive, 0.0, weight)
+
+    def _correction(self, weight: Floats, change: Floats) -> Floats:
+        weighted = weight[:, None] * self._balance.T
+        gap = self._balance @ change
+        return np.asarray(-weighted @ np.linalg.solve(self._balance @ weighted + self._slack, gap))
+
+    def absorb(self, planned: Floats, flows: Floats) -> Floats:
+        """Balance `flows`, which differ from plan in their demands, within the limits.
+
+        Idle units join in as a last resort, and a unit that meets its limit stays there.
+        """
+        lower, upper = self._limits
+        reach = np.minimum(upper - lower, self._wiring.scale)
+        weight = self._weights(planned) + _IDLE * reach * ~self._passive
+        while True:
+            change = self._correction(weight, flows - planned)
+            slack = np.where(change > 0, upper, lower) - flows
+            moving = (weight > 0) & (np.abs(change) > 1e-12)
+            shares = np.where(moving, slack / np.where(moving, change, 1.0), np.inf)
+            if shares[first := shares.argmin()] >= 1:
+                return flows + change
+            flows, weight[first] = flows + max(shares[first], 0.0) * change, 0.0
+
+    def response(self, flows: Floats, pushes: Floats, disturbance: Disturbance) -> Floats:
+        """The change in all flows for each push. Ordinary disturbances must fit each unit's room."""
+        weight, room = self._weights(flows), self.room(flows)
+        for _ in range(100):
+            response = pushes + self._correction(weight, pushes)
+            variance = ((response @ disturbance.covariance) * response).sum(axis=1)
+            events = np.abs(response @ disturbance.events.T) * disturbance.event_sizes
+            reach = _DEVIATIONS * np.sqrt(np.abs(variance)) + events.max(axis=1, initial=0.0)
+            if not (tight := (reach > room) & (weight > 0)).any():
+                break
+            weight[tight] *= (0.9 * room[tight] / reach[tight]) ** 2
+        return response

@@ -1,0 +1,120 @@
+"""A plant that follows a schedule."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+from scipy.linalg import block_diag
+
+from hubsec.dispatch.flows import Flows
+from hubsec.dispatch.schedule import Schedule
+from hubsec.support import HOUR_S, Floats
+from hubsec.telemetry.disturbance import Disturbance
+from hubsec.telemetry.plant import Clock, Plant
+from hubsec.telemetry.regime import Regime
+from hubsec.telemetry.regulation import OperatingPoint, operating_point
+from hubsec.telemetry.settings import Dynamics, Metering
+from hubsec.telemetry.wiring import Wiring
+
+_LEVEL_SPREAD = 0.05  # how far from plan an unseen level may be, as a share of capacity
+_LEVEL_NOISE = 1e-5  # per sample; lets the estimate follow a store that overflows
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """What happened, sample by sample. `overflow` is what a store lost, or below 0 lacked."""
+
+    flows: Floats
+    levels: Floats
+    overflow: Floats
+    truth: Floats
+
+
+@njit(cache=True)
+def _fill(level: Floats, keep: Floats, gain: Floats, capacity: Floats) -> tuple[Floats, Floats]:
+    levels, overflow = np.empty_like(gain), np.empty_like(gain)
+    for t in range(len(gain)):
+        for k in range(len(level)):
+            wanted = keep[k] * (levels[t - 1, k] if t else level[k]) + gain[t, k]
+            levels[t, k] = min(max(wanted, 0.0), capacity[k])
+            overflow[t, k] = wanted - levels[t, k]
+    return levels, overflow
+
+
+class ScheduledPlant(Plant):
+    """True flows drift around `schedule`, which repeats after its last step."""
+
+    def __init__(
+        self,
+        schedule: Schedule,
+        metering: Metering | None = None,
+        dynamics: Dynamics | None = None,
+        protected: tuple[str, ...] = (),
+    ) -> None:
+        network, plan = schedule.network, schedule.arrays
+        metering, self.dynamics = metering or Metering(), dynamics or Dynamics()
+        self.schedule, self.metering, self.protected = schedule, metering, protected
+        self.clock = Clock.of(network.time, network.step_h, metering.sample_s)
+        self.wiring = Wiring(network, plan, metering, protected)
+        self.meters = self.wiring.meters
+        self.disturbance = Disturbance(network, self.dynamics, metering.sample_s)
+        self._capacity = np.array([store.capacity for store in network.stores])
+        per_sample = [store.dynamics(metering.sample_s / HOUR_S) for store in network.stores]
+        self._keep, self._gain, self._drain = np.array(per_sample).reshape(-1, 3).T.copy()
+        self._levels = np.vstack([[store.initial for store in network.stores], plan.levels])
+        steps = range(network.steps)
+        self.points = [self.operate(k, plan[k : k + 1], network.demand[k]) for k in steps]
+        self.regimes = [self.regime(self.points[k], self._levels[k]) for k in steps]
+
+    def operate(self, step: int, plan: Flows, believed: Floats) -> OperatingPoint:
+        """Set the plant, during `step`, to a plan that was made for the `believed` demands."""
+        return operating_point(self.wiring, self.disturbance, self.dynamics, step, plan, believed)
+
+    def regime(self, point: OperatingPoint, levels: Floats) -> Regime:
+        """The operator's model of the readings at an operating point."""
+        wiring, disturbance, stores = self.wiring, self.disturbance, len(levels)
+        drifts = len(disturbance.covariance)
+        per_flow = -np.where(point.planned[wiring.stores] < 0, self._gain, self._drain)
+        response = block_diag(point.response, np.eye(stores)).reshape(-1, drifts + stores)
+        centre = np.append(point.centre, np.zeros(stores))
+
+        def beside(covariance: Floats, share: float) -> Floats:
+            joined = np.diag(np.append(np.zeros(drifts), (share * self._capacity) ** 2))
+            joined[:drifts, :drifts] = covariance
+            return joined
+
+        return Regime(
+            offset=centre[wiring.metered] * point.ratios,
+            observe=response[wiring.metered] * point.ratios[:, None],
+            decay=np.append(np.full(drifts, disturbance.decay), self._keep),
+            noise=beside(disturbance.covariance * (1 - disturbance.decay**2), _LEVEL_NOISE),
+            inflow=per_flow[:, None] * response[wiring.stores],
+            drive=per_flow * point.centre[wiring.stores],
+            capacity=self._capacity,
+            mean=np.append(np.zeros(drifts), levels),
+            spread=beside(disturbance.covariance, _LEVEL_SPREAD),
+            events=np.pad(disturbance.events, ((0, 0), (0, stores))),
+        )
+
+    def advance(self, point: OperatingPoint, deviations: Floats, levels: Floats) -> Outcome:
+        """Run at one operating point through the given deviations, from the given levels."""
+        flows = np.clip(point.centre + deviations @ point.response.T, point.lower, point.upper)
+        net = flows[:, self.wiring.stores]
+        gain = -net * np.where(net < 0, self._gain, self._drain)
+        held, overflow = _fill(levels, self._keep, np.ascontiguousarray(gain), self._capacity)
+        truth = np.hstack([flows, held])[:, self.wiring.metered] * point.ratios
+        return Outcome(flows, held, overflow, truth)
+
+    def levels_at(self, sample: int) -> Floats:
+        """The scheduled levels as a sample begins."""
+        step, into = divmod(sample % self.clock.period, self.clock.per_step)
+        before, after = self._levels[step : step + 2]
+        return np.asarray(before + (after - before) * into / self.clock.per_step)
+
+    def truth(self, first: int, count: int, rng: np.random.Generator) -> Floats:
+        deviations, levels = self.disturbance.sample(count, rng), self.levels_at(first)
+        truth = np.empty((count, len(self.meters)))
+        for step, rows in self.clock.spans(first, count):
+            outcome = self.advance(self.points[step], deviations[rows], levels)
+            truth[rows], levels = outcome.truth, outcome.levels[-1]
+        return truth

@@ -1,0 +1,184 @@
+"""A network as matrices over one vector of flows, and the meters placed on it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hubsec.dispatch.flows import Flows
+from hubsec.errors import InputError, located
+from hubsec.support import Floats
+from hubsec.system.network import Network
+from hubsec.telemetry.meters import Meters, Physics, matching
+from hubsec.telemetry.settings import Metering
+
+
+@dataclass(frozen=True)
+class _Point:
+    """Where a meter sits: it reads `ratio` times entry `index` of the flows, then the levels."""
+
+    name: str
+    kind: str
+    node: str
+    index: int
+    ratio: float
+    full_scale: float
+
+
+class Wiring:
+    """Lays out the flows as demands, units, stores (net discharge) and lines, in that order.
+
+    A two-way link is passive, so its two units become one signed flow; the other stays at 0.
+    """
+
+    def __init__(
+        self, network: Network, plan: Flows, metering: Metering, protected: tuple[str, ...] = ()
+    ) -> None:
+        self.network = network
+        sizes = [len(network.demands), len(network.units), len(network.stores), len(network.lines)]
+        ends = np.cumsum([0, *sizes]).tolist()
+        self.demands, self.units, self.stores, self.lines = map(slice, ends, ends[1:])
+        self.size = ends[-1]
+        place = {unit.name: i for i, unit in enumerate(network.units, start=self.units.start)}
+        self.links = {
+            place[unit.name]: (place[unit.opposite], -unit.ports[str(unit.input)])
+            for unit in network.units
+            if unit.opposite and unit.name > unit.opposite
+        }  # the inward flow's index, to the outward one's and the input per unit of output
+        self._nominal = self._balance_rows()
+        self.scale = self._scales(np.abs(self.vector(network.demand, plan)).max(axis=0))
+        points = [point for point in self._places() if point.full_scale > 0]
+        names = [point.name for point in points]
+        if len(set(names)) < len(names):
+            raise InputError(f'two meters would be named "{max(names, key=names.count)}"')
+        with located("meters"):
+            kept = matching(metering.include, names) & ~matching(metering.exclude, names)
+            if not kept.any():
+                raise InputError("include and exclude leave no meter")
+        with located("protected_meters"):
+            shielded = matching(protected, names)[kept]
+        self._points = [point for point, keep in zip(points, kept, strict=True) if keep]
+        self.metered = np.array([point.index for point in self._points])
+        self.meters = self._meters(metering, shielded)
+
+    def vector(self, demand: Floats, flows: Flows) -> Floats:
+        """Steps by flows."""
+        joined = np.hstack([demand, flows.units, flows.discharge - flows.charge, flows.lines])
+        for inward, (outward, ratio) in self.links.items():
+            joined[:, inward] -= joined[:, outward] * ratio
+            joined[:, outward] = 0.0
+        return joined
+
+    def unit_flows(self, flows: Floats) -> Floats:
+        """Undo `vector` for the units: samples by units, with each link's ways apart again."""
+        flows = flows.copy()
+        for inward, (outward, ratio) in self.links.items():
+            flows[:, outward] = np.maximum(-flows[:, inward], 0.0) / ratio
+            flows[:, inward] = np.maximum(flows[:, inward], 0.0)
+        return flows[:, self.units]
+
+    def at(self, flows: Floats) -> tuple[Floats, Floats]:
+        """Return the balance rows and each meter's ratio at an operating point.
+
+        The rows are one per node, then one per loop of lines. Part load changes input ratios.
+        """
+        balance, ratios = self._nominal.copy(), np.array([point.ratio for point in self._points])
+        for index, unit in enumerate(self.network.units, start=self.units.start):
+            if index in self.links and flows[index] < 0:
+                balance[self.network.node_index[str(unit.input)], index] = -1 / self.links[index][1]
+            if unit.part_load and unit.input and flows[index] > 0:
+                extra = float(unit.extra_input(flows[index])) / flows[index]
+                balance[self.network.node_index[unit.input], index] -= extra
+                ratios += [
+                    extra * (p.index == index and p.node == unit.input) for p in self._points
+                ]
+        return balance, ratios
+
+    def _balance_rows(self) -> Floats:
+        network, at = self.network, self.network.node_index
+        loops = network.loops()
+        rows = np.zeros((len(network.nodes) + len(loops), self.size))
+        for index, demand in enumerate(network.demands):
+            rows[at[demand.node], index] = -1.0
+        for index, unit in enumerate(network.units, start=self.units.start):
+            for node, ratio in unit.ports.items():
+                rows[at[node], index] = ratio
+        for index, store in enumerate(network.stores, start=self.stores.start):
+            rows[at[store.node], index] = 1.0
+        for index, line in enumerate(network.lines, start=self.lines.start):
+            rows[[at[line.start], at[line.end]], index] = -1.0, 1.0
+        for row, loop in zip(rows[len(network.nodes) :], loops, strict=True):
+            for index, sign in loop.items():
+                row[self.lines.start + index] = sign * network.lines[index].reactance
+            row /= np.abs(row).max() or 1.0
+        rows[:, [outward for outward, _ in self.links.values()]] = 0.0
+        return rows
+
+    def _scales(self, peak: Floats) -> Floats:
+        """Each flow's full scale: its rating, or where it has no real one, what it can meet."""
+        network = self.network
+        scale = 1.25 * peak
+        capacity = np.array([max(abs(u.capacity), abs(u.minimum)) for u in network.units])
+        scale[self.units] = np.minimum(capacity, 100 * max(peak.max(), 1e-6))
+        scale[[outward for outward, _ in self.links.values()]] = 0.0
+        others = np.abs(self._nominal[:, : self.stores.start]) * scale[: self.stores.start]
+        for index, store in enumerate(network.stores, start=self.stores.start):
+            beside = max(others[network.node_index[store.node]].max(initial=0.0), scale[index])
+            limit = max(store.limits(network.step_h))
+            rated = np.isfinite(store.charge_limit + store.discharge_limit)
+            scale[index] = limit if rated else min(limit, beside)
+        largest = max(peak[self.lines].max(initial=0.0), 1.0)
+        for index, line in enumerate(network.lines, start=self.lines.start):
+            unrated = max(scale[index], largest / 10)
+            scale[index] = line.rating if line.rating < 20 * largest else unrated
+        return scale
+
+    def _places(self) -> list[_Point]:
+        network, scale, points = self.network, self.scale, []
+        for i, demand in enumerate(network.demands):
+            points.append(_Point(demand.name, "demand", demand.node, i, 1.0, scale[i]))
+        for i, unit in enumerate(network.units, start=self.units.start):
+            # One meter for each carrier that the unit touches.
+            ports = {network.node(node).carrier: node for node in reversed(unit.ports)}
+            for carrier, node in reversed(ports.items()):
+                name = unit.name if len(ports) == 1 else f"{unit.name}.{carrier}"
+                ratio = abs(unit.ports[node])
+                points.append(_Point(name, "unit", node, i, ratio, scale[i] * ratio))
+        for k, store in enumerate(network.stores):
+            i, node = self.stores.start + k, store.node
+            points.append(_Point(f"{store.name}.flow", "store", node, i, 1.0, scale[i]))
+            level = self.size + k
+            points.append(_Point(f"{store.name}.level", "level", node, level, 1.0, store.capacity))
+        for i, line in enumerate(network.lines, start=self.lines.start):
+            points.append(_Point(f"line.{line.name}", "line", line.start, i, 1.0, scale[i]))
+        return points
+
+    def _meters(self, metering: Metering, protected: np.ndarray) -> Meters:
+        network, points = self.network, self._points
+        readout = np.zeros((len(points), self.size))
+        accrual = np.zeros((len(points), len(points)))
+        for row, point in enumerate(points):
+            if point.index < self.size:
+                readout[row, point.index] = point.ratio
+            else:
+                accrual[row] = (self.metered == point.index - self.size + self.stores.start) / -3600
+        carriers = [node.carrier for node in network.nodes]
+        carriers += ["electricity"] * (len(self._nominal) - len(carriers))
+        nodes = [network.node(point.node) for point in points]
+        return Meters(
+            tuple(point.name for point in points),
+            tuple(node.carrier for node in nodes),
+            tuple(
+                amount_unit(node.unit) if point.kind == "level" else node.unit
+                for node, point in zip(nodes, points, strict=True)
+            ),
+            tuple(point.kind for point in points),
+            metering.noise_floor * np.array([point.full_scale for point in points]),
+            metering.noise,
+            protected,
+            Physics(readout, self._nominal, tuple(carriers), accrual),
+        )
+
+
+def amount_unit(rate_unit: str) -> str:
+    """The unit of what a flow amounts to in an hour."""
+    return rate_unit.removesuffix("/h") if rate_unit.endswith("/h") else f"{rate_unit}h"

@@ -31,7 +31,13 @@ def clean_days(days=30):
         guarded += run.realised_cost
         distrusted += int((run.events["event"] == "distrusted").sum())
         unguarded += operate(ISLAND.plant, exact, None, None, seed).realised_cost
-    return {"clean_days": {"days": days, "meters_distrusted": distrusted, "added_share": guarded / unguarded - 1}}
+    return {
+        "clean_days": {
+            "days": days,
+            "meters_distrusted": distrusted,
+            "added_share": guarded / unguarded - 1,
+        }
+    }
 
 
 if __name__ == "__main__":

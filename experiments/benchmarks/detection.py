@@ -42,7 +42,10 @@ def stream_scoring():
             model.learn_one(row)
 
     ours_s, theirs_s = timed(lambda: detector.score(stream), 3)[0], timed(trees, 3)[0]
-    return {"ratios": {"stream_scoring": theirs_s / ours_s}, "rows_per_s": {"glr": len(stream) / ours_s}}
+    return {
+        "ratios": {"stream_scoring": theirs_s / ours_s},
+        "rows_per_s": {"glr": len(stream) / ours_s},
+    }
 
 
 def _told_delay(residuals, signature):
@@ -70,7 +73,9 @@ def weak_bias(trials=1000):
         first = int(rng.integers(plant.clock.period))
         truth = plant.truth(first, LEAD + FOLLOW, rng)
         clean = plant.meters.read(truth, rng)
-        attack = Injection(hubsec.Attack(kind="bias", strength="weak"), plant.meters, 1.0, rng, LEAD)
+        attack = Injection(
+            hubsec.Attack(kind="bias", strength="weak"), plant.meters, 1.0, rng, LEAD
+        )
         reported = attack.falsify(clean, 0)
         memory = estimator.start()
         before = estimator.filter(first, clean[:LEAD], memory)[0]
@@ -81,8 +86,15 @@ def weak_bias(trials=1000):
         delays.append((ours, _told_delay(np.vstack([before, seen]), added - without)))
     timely = np.array(delays)[(np.array(delays) >= 0).all(axis=1)]
     (ours, told), medians = timely.mean(axis=0), np.median(timely, axis=0)
-    figures = {"glr_s": ours, "told_s": told, "ratio": ours / told, "median_ratio": medians[0] / medians[1]}
-    return {"weak_bias_mean_delay": figures | {"told_early": int((np.array(delays)[:, 1] < 0).sum())}}
+    figures = {
+        "glr_s": ours,
+        "told_s": told,
+        "ratio": ours / told,
+        "median_ratio": medians[0] / medians[1],
+    }
+    return {
+        "weak_bias_mean_delay": figures | {"told_early": int((np.array(delays)[:, 1] < 0).sum())}
+    }
 
 
 def priority_against_random():
@@ -92,7 +104,11 @@ def priority_against_random():
         tuning = Tuning(SarsaSettings(), ISLAND.training(seed), 1.0)
         chosen = tuning.by_priority()
         by_chance = tuning.by_chance(chosen.evaluations)
-        found[f"seed {seed}"] = {"ips": chosen.value, "random": by_chance.value, "evaluations": chosen.evaluations}
+        found[f"seed {seed}"] = {
+            "ips": chosen.value,
+            "random": by_chance.value,
+            "evaluations": chosen.evaluations,
+        }
     return {"tuning_delay_s": found}
 
 

@@ -65,9 +65,15 @@ def rolling_year():
     case = island(8760)
     ours_s, plan = timed(lambda: hubsec.solve_dispatch(case, window_h=24))
     year, days = plan.network, range(0, 24 * PEER_WINDOWS, 24)
-    windows = [continued(year.window(k, k + 24), year, plan.arrays[:k]) if k else year.window(0, 24) for k in days]
+    windows = [
+        continued(year.window(k, k + 24), year, plan.arrays[:k]) if k else year.window(0, 24)
+        for k in days
+    ]
     theirs_s, theirs = timed(lambda: [pypsa_cost(window) for window in windows])
-    days_of_ours = [hubsec.Schedule(w, plan.arrays[k : k + 24], plan.marginal) for k, w in zip(days, windows, strict=True)]
+    days_of_ours = [
+        hubsec.Schedule(w, plan.arrays[k : k + 24], plan.marginal)
+        for k, w in zip(days, windows, strict=True)
+    ]
     agree([day.total_cost for day in days_of_ours], theirs)
     note = {"rolling_year": f"PyPSA timed on {PEER_WINDOWS} windows and scaled to 365"}
     return compared("rolling_year", ours_s, theirs_s * 365 / PEER_WINDOWS) | {"notes": note}
@@ -84,7 +90,10 @@ def scaling():
         peak = int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024
         print(json.dumps({"seconds": time.perf_counter() - started, "peak_mb": peak}))
     """
-    runs = {n: json.loads(subprocess.check_output([sys.executable, "-c", script, str(n)])) for n in (365, 3650)}
+    runs = {
+        n: json.loads(subprocess.check_output([sys.executable, "-c", script, str(n)]))
+        for n in (365, 3650)
+    }
     growth = runs[3650]["seconds"] / runs[365]["seconds"]
     return {"scaling": {"year": runs[365], "ten_years": runs[3650], "time_for_ten_times": growth}}
 

@@ -13,10 +13,24 @@ POPULATION, ITERATIONS, SIZE, SEEDS = 30, 500, 30, range(10)
 # any search that averages.
 FUNCTIONS = {
     "sphere": (100.0, lambda x: (x**2).sum(-1)),
-    "rosenbrock": (30.0, lambda x: (100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (x[..., :-1] - 1) ** 2).sum(-1)),
+    "rosenbrock": (
+        30.0,
+        lambda x: (100 * (x[..., 1:] - x[..., :-1] ** 2) ** 2 + (x[..., :-1] - 1) ** 2).sum(-1),
+    ),
     "rastrigin": (5.12, lambda x: (x**2 + 10 - 10 * np.cos(2 * np.pi * x)).sum(-1)),
-    "ackley": (32.0, lambda x: 20 + np.e - 20 * np.exp(-0.2 * np.sqrt((x**2).mean(-1))) - np.exp(np.cos(2 * np.pi * x).mean(-1))),
-    "griewank": (600.0, lambda x: 1 + (x**2).sum(-1) / 4000 - np.cos(x / np.sqrt(np.arange(1, SIZE + 1))).prod(-1)),
+    "ackley": (
+        32.0,
+        lambda x: (
+            20
+            + np.e
+            - 20 * np.exp(-0.2 * np.sqrt((x**2).mean(-1)))
+            - np.exp(np.cos(2 * np.pi * x).mean(-1))
+        ),
+    ),
+    "griewank": (
+        600.0,
+        lambda x: 1 + (x**2).sum(-1) / 4000 - np.cos(x / np.sqrt(np.arange(1, SIZE + 1))).prod(-1),
+    ),
 }
 
 
@@ -25,11 +39,25 @@ def against_mealpy():
 
     def contest(function, reach):
         ends = np.full(SIZE, reach)
-        problem = {"obj_func": function, "bounds": FloatVar(-ends, ends), "minmax": "min", "log_to": None}
+        problem = {
+            "obj_func": function,
+            "bounds": FloatVar(-ends, ends),
+            "minmax": "min",
+            "log_to": None,
+        }
         settings = {"population": POPULATION, "iterations": ITERATIONS}
         hubsec.salp_swarm(function, -ends, ends, iterations=1)  # compiles
-        ours_s, ours = timed(lambda: [hubsec.salp_swarm(function, -ends, ends, **settings, seed=s).value for s in SEEDS])
-        theirs_s, theirs = timed(lambda: [SSO.OriginalSSO(ITERATIONS, POPULATION).solve(problem, seed=s).target.fitness for s in SEEDS])
+        ours_s, ours = timed(
+            lambda: [
+                hubsec.salp_swarm(function, -ends, ends, **settings, seed=s).value for s in SEEDS
+            ]
+        )
+        theirs_s, theirs = timed(
+            lambda: [
+                SSO.OriginalSSO(ITERATIONS, POPULATION).solve(problem, seed=s).target.fitness
+                for s in SEEDS
+            ]
+        )
         return theirs_s / ours_s, {"hubsec": np.median(ours), "mealpy": np.median(theirs)}
 
     found = {}
@@ -46,8 +74,15 @@ def against_mealpy():
 def salp_dispatch():
     island = hubsec.load_case("smart-island")
     curve = [(0.25, 0.7), (0.5, 0.85), (0.75, 0.95), (1.0, 1.0)]
-    hubs = [h.replace(chp=h.chp.replace(part_load=curve), boiler=h.boiler.replace(part_load=curve)) for h in island.hubs]
-    cases = {"single-hub": "single-hub", "smart-island": island, "part-load": island.replace(hubs=hubs)}
+    hubs = [
+        h.replace(chp=h.chp.replace(part_load=curve), boiler=h.boiler.replace(part_load=curve))
+        for h in island.hubs
+    ]
+    cases = {
+        "single-hub": "single-hub",
+        "smart-island": island,
+        "part-load": island.replace(hubs=hubs),
+    }
     found = {}
     for name, case in cases.items():
         runs = [hubsec.solve_swarm(case, seed=seed) for seed in SEEDS]
@@ -63,8 +98,14 @@ def salp_dispatch():
 def unscented():
     runs = {method: hubsec.solve_uncertain("smart-island", method) for method in ("ut", "mc")}
     keys = ("cost_mean", "cost_std", "solves")
-    return {"uncertainty": {name: {key: getattr(run, key) for key in keys} for name, run in runs.items()}}
+    return {
+        "uncertainty": {
+            name: {key: getattr(run, key) for key in keys} for name, run in runs.items()
+        }
+    }
 
 
 if __name__ == "__main__":
-    main(__doc__, {"mealpy": against_mealpy, "salp_dispatch": salp_dispatch, "unscented": unscented})
+    main(
+        __doc__, {"mealpy": against_mealpy, "salp_dispatch": salp_dispatch, "unscented": unscented}
+    )

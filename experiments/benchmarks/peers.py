@@ -48,7 +48,13 @@ def to_pypsa(network):
 
     for unit in network.units:
         if unit.input is None:
-            generator(unit.name, unit.output, unit.capacity, unit.cost, high=unit.available / unit.capacity)
+            generator(
+                unit.name,
+                unit.output,
+                unit.capacity,
+                unit.cost,
+                high=unit.available / unit.capacity,
+            )
         else:
             used = -unit.ports[unit.input]
             outputs = [(node, ratio / used) for node, ratio in unit.ports.items() if ratio > 0]
@@ -56,16 +62,37 @@ def to_pypsa(network):
     for node, demand in zip(network.nodes, network.node_demand.T, strict=True):
         generator(f"spill {node.name}", node.name, 1e6, -node.spill_cost, -1.0, 0.0)
         if demand.any():
-            generator(f"unserved {node.name}", node.name, demand.max(), node.unserved_cost, high=demand / demand.max())
+            generator(
+                f"unserved {node.name}",
+                node.name,
+                demand.max(),
+                node.unserved_cost,
+                high=demand / demand.max(),
+            )
     for store in network.stores:
         # PyPSA applies the standing loss to the level alone; hubsec also to what flows in the step.
         rate = -math.log(1 - store.loss_per_h)
         held = (1 - math.exp(-rate * hours)) / (rate * hours) if rate else 1.0
         inside, out = f"in {store.name}", store.discharge_efficiency / held
-        link(f"charge {store.name}", store.node, [(inside, store.charge_efficiency * held)], min(store.charge_limit, 1e6))
-        link(f"discharge {store.name}", inside, [(store.node, out)], min(store.discharge_limit, 1e6) / out, store.cost * out)
+        link(
+            f"charge {store.name}",
+            store.node,
+            [(inside, store.charge_efficiency * held)],
+            min(store.charge_limit, 1e6),
+        )
+        link(
+            f"discharge {store.name}",
+            inside,
+            [(store.node, out)],
+            min(store.discharge_limit, 1e6) / out,
+            store.cost * out,
+        )
         lowest = np.append(np.full(network.steps - 1, store.minimum), store.final)
-        stores[store.name] = {"bus": inside, "e_nom": store.capacity, "standing_loss": store.loss_per_h}
+        stores[store.name] = {
+            "bus": inside,
+            "e_nom": store.capacity,
+            "standing_loss": store.loss_per_h,
+        }
         stores[store.name] |= {"e_min_pu": lowest / store.capacity}
         # PyPSA takes no standing loss from the initial level in the first step.
         stores[store.name] |= {"e_initial": store.initial * math.exp(-rate * hours)}
@@ -73,7 +100,10 @@ def to_pypsa(network):
     _add(peer, "Link", links)
     _add(peer, "Store", stores)
     _add(peer, "Load", {d.name: {"bus": d.node, "p_set": d.rate} for d in network.demands})
-    lines = {n.name: {"bus0": n.start, "bus1": n.end, "x": n.reactance, "s_nom": n.rating} for n in network.lines}
+    lines = {
+        n.name: {"bus0": n.start, "bus1": n.end, "x": n.reactance, "s_nom": n.rating}
+        for n in network.lines
+    }
     _add(peer, "Line", lines)
     return peer
 
@@ -82,7 +112,12 @@ def optimise(peer):
     """Solve with HiGHS on one thread through PyPSA's quickest route, and return the optimum."""
     with warnings.catch_warnings(action="ignore"):
         options = {"output_flag": False, "threads": 1}
-        status = peer.optimize(solver_name="highs", io_api="direct", solver_options=options, include_objective_constant=False)
+        status = peer.optimize(
+            solver_name="highs",
+            io_api="direct",
+            solver_options=options,
+            include_objective_constant=False,
+        )
     assert status == ("ok", "optimal"), status
     return peer.objective
 

@@ -29,15 +29,23 @@ def write(path, rows):
     rng, mixing = np.random.default_rng(rows), np.random.default_rng(0).normal(size=(4, CHANNELS))
     with csv_writer(path) as append:
         for first in range(0, rows, 10_000):
-            values = 50 + rng.normal(size=(10_000, 4)) @ mixing + rng.normal(0, 0.3, (10_000, CHANNELS))
+            values = (
+                50 + rng.normal(size=(10_000, 4)) @ mixing + rng.normal(0, 0.3, (10_000, CHANNELS))
+            )
             frame = pd.DataFrame(values.round(2)).add_prefix("meter ")
-            frame.insert(0, "time", pd.to_datetime(np.arange(first, first + 10_000) + 1_700_000_000, unit="s"))
+            frame.insert(
+                0,
+                "time",
+                pd.to_datetime(np.arange(first, first + 10_000) + 1_700_000_000, unit="s"),
+            )
             append(frame)
 
 
 def run(arguments, stdin=None):
     started = time.perf_counter()
-    printed = subprocess.check_output([sys.executable, "-c", MEASURED, *map(str, arguments)], stdin=stdin)
+    printed = subprocess.check_output(
+        [sys.executable, "-c", MEASURED, *map(str, arguments)], stdin=stdin
+    )
     return {"seconds": time.perf_counter() - started, "peak_mb": int(printed.split()[-1]) / 1024}
 
 
@@ -49,11 +57,19 @@ def growing(command, sizes):
         for rows in (10_000, *sizes):  # the first fills the compiler's cache
             write(data, rows)
             with data.open("rb") as source:
-                arguments = [data, "--out", Path(name, "alarms.csv")] if command == "detect" else ["-"]
+                arguments = (
+                    [data, "--out", Path(name, "alarms.csv")] if command == "detect" else ["-"]
+                )
                 found[f"{rows} rows"] = run([command, model, *arguments], source)
     del found["10000 rows"]
     return {command: found}
 
 
 if __name__ == "__main__":
-    main(__doc__, {"detect": lambda: growing("detect", (10**6, 10**7)), "watch": lambda: growing("watch", (10**5, 10**6))})
+    main(
+        __doc__,
+        {
+            "detect": lambda: growing("detect", (10**6, 10**7)),
+            "watch": lambda: growing("watch", (10**5, 10**6)),
+        },
+    )

@@ -19,7 +19,9 @@ def _demands(meters: Meters, carrier: str) -> tuple[str, ...]:
     return tuple([name for name in found if name.endswith("_demand")] or found)  # hubs' first
 
 
-def named_attack(name: str, meters: Meters, span_s: tuple[float, float], /, **changes: Any) -> Attack:
+def named_attack(
+    name: str, meters: Meters, span_s: tuple[float, float], /, **changes: Any
+) -> Attack:
     """Return the attack of this name, for a run between the times of `span_s`.
 
     The paper's scenarios raise demand readings by half, unless a strength is among the

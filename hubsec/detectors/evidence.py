@@ -18,11 +18,14 @@ RANKS = 3
 SUSPECTS = 5
 ENDED = 6.0  # the log-likelihood ratio at which a shift counts as over
 _NOTABLE = 5.0  # deviations from which a shift is watched for its end
-_RING = 512
+_RING = 257
+_INFINITY = 0x7F800000  # its bits in single precision
 # Real plants drift, so a lasting shift this small, in deviations, is never significant there.
 _DRIFT = 0.2
 _LONGEST = 16
-_TAIL = 0.998, 3.09  # a quantile, and where a normal variable has it: evens out heavy tails
+# The size that this many attack-free windows reach counts as so many deviations, at most. That
+# keeps a channel with heavy tails from setting the threshold for all.
+_RARE_WINDOWS, _RARE_SIZE = 8, 3.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +41,15 @@ class Norms:
     energy_mean: float
     energy_deviation: float
     softness: float = 1e9
+    focus: Floats | None = None
 
     @classmethod
-    def gaussian(cls, width: int) -> "Norms":
-        """For residuals that are independent and standard normal."""
-        variance = 2 / (9 * width)
-        return cls(np.sqrt(WINDOWS)[:, None] * np.ones(width + 1), 1 - variance, variance**0.5)
+    def gaussian(cls, width: int, focus: Floats | None = None) -> "Norms":
+        """For independent standard normal residuals, whose energy is taken after `focus`."""
+        weights = np.ones(width) if focus is None else np.linalg.svd(focus, compute_uv=False) ** 2
+        variance = 2 * (weights**2).sum() / (9 * weights.sum() ** 2)  # Satterthwaite's
+        scales, root = np.sqrt(WINDOWS)[:, None] * np.ones(width + 1), np.cbrt(weights.mean())
+        return cls(scales, root * (1 - variance), root * variance**0.5, focus=focus)
 
     @classmethod
     def measured(cls, residuals: Floats, softness: float) -> "Norms":
@@ -56,13 +62,13 @@ class Norms:
         # A window's normal size cannot be told from fewer than ten of them.
         for w, width in enumerate(WINDOWS[np.clip(len(residuals) / 10, 1, _LONGEST) >= WINDOWS]):
             sums = np.abs(totals[width:] - totals[:-width])[:: max(len(totals) // 20_000, 1)]
-            spread = np.maximum(
-                np.sqrt((sums**2).mean(axis=0)), np.quantile(sums, _TAIL[0], 0) / _TAIL[1]
-            )
+            rare = np.quantile(sums, max(1 - _RARE_WINDOWS * width / len(residuals), 0.5), axis=0)
+            spread = np.maximum(np.sqrt((sums**2).mean(axis=0)), rare / _RARE_SIZE)
             scales[w] = np.hypot(np.maximum(spread, np.sqrt(width)), _DRIFT * (width - 1))
         return cls(scales, norms.energy_mean, norms.energy_deviation, softness)
 
     def energy(self, residuals: Floats) -> Floats:
+        residuals = residuals if self.focus is None else residuals @ self.focus
         mean_square = np.einsum("ij,ij->i", residuals, residuals) / residuals.shape[1]
         return soften(
             (np.cbrt(mean_square) - self.energy_mean) / self.energy_deviation, self.softness
@@ -78,7 +84,7 @@ def soften(values: Floats, softness: float) -> Floats:
 class Evidence:
     """Row by row, in standard deviations. Each row depends on that row and earlier ones only.
 
-    `shifts[t, w]` holds the three largest of the columns' mean shifts over the last
+    `shifts[t, w]` holds the three largest different values among the columns' mean shifts over the last
     `WINDOWS[w]` samples, and `energy[t, w]` the rise in variance over all columns. A shift that
     has clearly ended is forgotten at once, so that alarms clear when an attack stops.
     `suspects` ranks the columns by their largest shift in any window, which is `suspicion`.
@@ -142,42 +148,61 @@ def _gather(
     shifts, energy, suspects, suspicion = out
     width = residuals.shape[1]
     level, ending = watch[0], watch[1]  # each watched shift's mean, and the case for its end
-    sizes, best = np.empty(width + 1), np.empty(width + 1)
+    sizes, best, top_size = (
+        np.empty(width, np.float32),
+        np.empty(width, np.float32),
+        np.empty(1, np.float32),
+    )
+    bits, best_bits, top = sizes.view(np.int32), best.view(np.int32), top_size.view(np.int32)
+    keys, row = np.empty(width, np.int64), np.empty(width + 1)
     for t in range(len(residuals)):
-        now = (seen + t + 1) % _RING
+        now, watched, strongest = (seen + t + 1) % _RING, 0, _NOTABLE
         latest, previous = totals[now], totals[(now - 1) % _RING]
+        for i in range(width):
+            row[i], best[i] = residuals[t, i], 0.0
+        row[width] = row_energy[t]
         for i in range(width + 1):
-            value = residuals[t, i] if i < width else row_energy[t]
-            gain = level[i] * (level[i] / 2 - value) * weights[0, i] ** 2
-            ending[i] = max(ending[i] + gain, 0.0) if level[i] else 0.0
+            watched += (level[i] != 0) | (ending[i] != 0)
+        for i in range(width + 1 if watched else 0):
+            gain = level[i] * (level[i] / 2 - row[i]) * weights[0, i] ** 2
+            ending[i], level[i] = max(ending[i] + gain, 0.0) if level[i] else 0.0, 0.0
             if ending[i] > ENDED:
                 totals[:, i], ending[i] = previous[i], 0.0  # windows now hold this sample alone
-            latest[i], level[i], best[i] = previous[i] + value, 0.0, 0.0
+        for i in range(width + 1):
+            latest[i] = previous[i] + row[i]
 
         for w, length in enumerate(WINDOWS):
             before, weight = totals[(now - length) % _RING], weights[w]
-            for i in range(width + 1):
-                sizes[i] = abs(latest[i] - before[i]) * weight[i]
-            energy[t, w] = (latest[width] - before[width]) * weight[width]
-            first, second, third = 0.0, 0.0, 0.0
             for i in range(width):
-                size = sizes[i]
-                third = max(third, min(second, size))
-                second = max(second, min(first, size))
-                first = max(first, size)
-            shifts[t, w, 0], shifts[t, w, 1], shifts[t, w, 2] = first, second, third
-            if max(first, sizes[width]) > _NOTABLE:
-                for i in range(width + 1):
+                sizes[i] = abs(latest[i] - before[i]) * weight[i]
+            energy[t, w] = rise = (latest[width] - before[width]) * weight[width]
+            ceiling = _INFINITY
+            for rank in range(RANKS):
+                top[0] = ceiling = _highest_below(bits, ceiling)
+                shifts[t, w, rank] = top_size[0]
+            if shifts[t, w, 0] > _NOTABLE:
+                for i in range(width):
                     if sizes[i] > max(best[i], _NOTABLE):
                         level[i] = (latest[i] - before[i]) / length
-            for i in range(width + 1):
-                best[i] = max(best[i], sizes[i])
+            if abs(rise) > strongest:
+                strongest, level[width] = abs(rise), (latest[width] - before[width]) / length
+            for i in range(width):
+                best_bits[i] = max(best_bits[i], bits[i])
 
-        for i in range(width):
-            place = SUSPECTS
-            while place > 0 and best[i] > suspicion[t, place - 1]:
-                place -= 1
-                if place + 1 < SUSPECTS:
-                    suspicion[t, place + 1] = suspicion[t, place]
-                    suspects[t, place + 1] = suspects[t, place]
-                suspicion[t, place], suspects[t, place] = best[i], i
+        for i in range(width):  # the column's number in the lowest bits breaks ties
+            keys[i] = (np.int64(best_bits[i]) << 32) + i
+        highest = np.int64(_INFINITY) << 32
+        for place in range(min(SUSPECTS, width)):
+            highest = _highest_below(keys, highest)
+            suspects[t, place] = highest & 0xFFFFFFFF
+            suspicion[t, place] = best[suspects[t, place]]
+
+
+@njit(cache=True, inline="always")
+def _highest_below(values: Ints, ceiling: int) -> int:
+    """Positive floats order as their bits do, and only whole numbers get vector instructions."""
+    zero = highest = values.dtype.type(0)
+    limit = values.dtype.type(ceiling)
+    for i in range(len(values)):
+        highest = max(highest, values[i] if values[i] < limit else zero)
+    return highest  # type: ignore[no-any-return]

@@ -13,7 +13,11 @@ ResidualModel: TypeAlias = Estimator | LearnedModel
 
 
 def norms_of(model: ResidualModel) -> Norms:
-    return Norms.gaussian(len(model.channels)) if isinstance(model, Estimator) else model.norms
+    return (
+        Norms.gaussian(len(model.channels), model.focus)
+        if isinstance(model, Estimator)
+        else model.norms
+    )
 
 
 def restore_model(kind: str, stored: dict[str, Any]) -> ResidualModel:

@@ -65,6 +65,13 @@ class Equations:
         return self._sets[count]
 
 
+def _span(indices: Ints) -> slice | Ints:
+    """A slice where the indices allow it, as that is several times quicker to write through."""
+    first = int(indices[0])
+    in_order = indices.tolist() == list(range(first, first + len(indices)))
+    return slice(first, first + len(indices)) if in_order else indices
+
+
 class Numbers:
     """Reads and writes the compiled numbers of one set of `Equations`.
 
@@ -76,6 +83,8 @@ class Numbers:
         self.steps, self.step_h = equations.steps, equations.step_h
         self.columns = {key: program.columns(each) for key, each in equations.variables.items()}
         self.rows = {key: program.rows(each) for key, each in equations.constraints.items()}
+        self._column_spans = {key: _span(at) for key, at in self.columns.items()}
+        self._row_spans = {key: _span(at) for key, at in self.rows.items()}
 
     def variable(
         self,
@@ -88,11 +97,9 @@ class Numbers:
         square: float = 0.0,
     ) -> None:
         """Set a variable's bounds, and its costs for one step."""
-        program, at = self.program, self.columns[part, name]
+        program, at = self.program, self._column_spans[part, name]
         program.lower[at], program.upper[at] = lower, upper
-        program.cost[at] = cost * self.weight
-        if square:
-            program.square[at] = square * self.weight
+        program.cost[at], program.square[at] = cost * self.weight, square * self.weight
 
     def bound(
         self,
@@ -104,7 +111,7 @@ class Numbers:
         step: int | None = None,
     ) -> None:
         """Set the bounds on a constraint's variable terms, at one step or at all."""
-        at = self.rows[part, name] if step is None else self.rows[part, name][step]
+        at = self._row_spans[part, name] if step is None else self.rows[part, name][step]
         self.program.row_lower[at], self.program.row_upper[at] = lower, upper
 
     def table(self, parts: list[str], name: str) -> Ints:

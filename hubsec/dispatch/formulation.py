@@ -30,16 +30,27 @@ def declare(block: Any, network: Network, *, exclusive: bool) -> Equations:
     return model
 
 
-def load(numbers: Numbers, network: Network) -> None:
-    """Write the network's bounds, costs and right-hand sides into the compiled program."""
-    for each_unit in network.units:
-        unit.load(numbers, each_unit)
+def load(numbers: Numbers, network: Network, loaded: Network | None = None) -> None:
+    """Write the network's bounds, costs and right-hand sides into the compiled program.
+
+    Parts that it shares with the network `loaded` before are there already.
+    """
+    if loaded is None or loaded.units is not network.units:
+        for each_unit in network.units:
+            unit.load(numbers, each_unit)
     for each_store in network.stores:
         store.load(numbers, each_store)
-    lines.load(numbers, network)
+    if loaded is None or loaded.lines is not network.lines:
+        lines.load(numbers, network)
     if network.reserve is not None:
         reserve.load(numbers, network)
     balance.load(numbers, network)
+
+
+def fixed_cost(network: Network) -> float:
+    """What the units that are always on cost, whatever they give."""
+    hourly = sum(each.hourly_cost for each in network.units if not each.switching)
+    return hourly * network.step_h * network.steps
 
 
 class Reader:

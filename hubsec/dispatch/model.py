@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 
+import numpy as np
 from pyomo.core import Block, ConcreteModel, ConstraintList
 
 from hubsec.dispatch import formulation
@@ -15,6 +16,8 @@ from hubsec.optimize.external import PyomoSolver
 from hubsec.optimize.highs import HighsSolver
 from hubsec.optimize.program import Program, collector_paused
 from hubsec.system.network import Network
+
+_STAGE_STEPS = 72
 
 
 def _structure(network: Network) -> object:
@@ -61,7 +64,12 @@ class _Compiled:
             self.numbers = [
                 Numbers(e, self.program, w) for e, w in zip(stated, weights, strict=True)
             ]
+        if network.steps > 4 * _STAGE_STEPS:
+            for columns in (at for each in self.numbers for at in each.columns.values()):
+                steps = np.arange(network.steps - len(columns), network.steps)
+                self.program.stages[columns] = steps // _STAGE_STEPS
         self.exclusive = exclusive
+        self._loaded: list[Network | None] = [None] * len(weights)
         self.readers = [formulation.Reader(numbers, network) for numbers in self.numbers]
         self.solver = (
             HighsSolver(self.program)
@@ -74,9 +82,10 @@ class _Compiled:
     ) -> list[Schedule] | None:
         """Return a schedule per scenario, or None if something runs both ways at once."""
         scenarios = list(zip(self.numbers, networks, strict=True))
-        self.program.offset, self.program.square[:] = 0.0, 0.0
-        for numbers, network in scenarios:
-            formulation.load(numbers, network)
+        for (numbers, network), loaded in zip(scenarios, self._loaded, strict=True):
+            formulation.load(numbers, network, loaded)
+        self._loaded = list(networks)
+        self.program.offset = sum(n.weight * formulation.fixed_cost(each) for n, each in scenarios)
         try:
             solution = self.solver.solve(gap=gap, time_limit_s=time_limit_s)
         except InfeasibleError:

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from hubsec.errors import InfeasibleError, SolveError
 from hubsec.optimize.program import Program, Solution
+from hubsec.optimize.staged import staged_basis
 from hubsec.support import Floats, Ints
 
 _TANGENT_TOLERANCE = 1e-10  # relative error allowed in the quadratic part of the cost
@@ -26,7 +27,7 @@ def new_highs(
     """Return a silent HiGHS instance that holds a linear program."""
     highs = Highs()
     highs.silent()
-    highs.setOptionValue("threads", 1)
+    highs.setOptionValue("simplex_dual_edge_weight_strategy", 1)  # Devex suits warm starts
     rows, columns = matrix.shape
     column_wise, minimise = 1, 1
     status = highs.passModel(
@@ -144,10 +145,14 @@ class HighsSolver:
         left = max(self._deadline - time.monotonic(), 0.0)
         # The simplex compares its limit with the instance's whole life; the MIP search does not.
         highs.setOptionValue("time_limit", left + (0.0 if mixed else highs.getRunTime()))
+        highs.setOptionValue(
+            "presolve", "on" if mixed else "off"
+        )  # it costs an LP more than it saves
         highs.run()
         status = highs.getModelStatus()
         if status not in _DEFINITE:
             highs.clearSolver()  # a stale basis can defeat the simplex
+            highs.setOptionValue("presolve", "on")
             highs.run()
             status = highs.getModelStatus()
         if status in (HighsModelStatus.kInfeasible, HighsModelStatus.kUnboundedOrInfeasible):
@@ -181,6 +186,10 @@ class HighsSolver:
         program = self.program
         row_bounds = program.row_lower, program.row_upper
         highs = new_highs(program.matrix, program.cost, (lower, upper), row_bounds)
+        if program.stages.any() and not program.square.any() and math.isinf(self._deadline):
+            basis = staged_basis(program, lower, upper, new_highs)
+            if basis.valid:
+                highs.setBasis(basis)
         self._square = program.square.copy()
         self._curved = np.flatnonzero(self._square)
         if count := len(self._curved):

@@ -71,6 +71,7 @@ class Program:
         self.lower = np.where(np.isnan(bounds[:, 0]), -math.inf, bounds[:, 0])
         self.upper = np.where(np.isnan(bounds[:, 1]), math.inf, bounds[:, 1])
         self.cost, self.square = np.zeros(count), np.zeros(count)
+        self.stages: Ints = np.zeros(count, dtype=int)  # each column's stretch of time, if known
         self.offset = float(form.c_offset.sum())
         if form.c.shape[0]:
             self.cost[: form.c.shape[1]] = form.c.toarray()[0]

@@ -11,6 +11,11 @@ from hubsec.errors import InputError
 from hubsec.support import Floats, generator, track
 
 
+_FINEST = 0.1  # a leader's step is between this share of the reach and all of it
+_MEMORY = 0.8
+_TRAIL = np.array([0.5, 1.0, 2.0, 4.0])
+
+
 @dataclass(frozen=True, eq=False)
 class SwarmResult:
     """The best position found, its value, and the best value after each iteration."""
@@ -29,10 +34,11 @@ def _move(
     for i in range(len(swarm)):
         if i < len(draws):  # a leader, Eq. 47
             share, certain = size ** -draws[i, size], int(draws[i, size + 1] * size)
+            stride = reach * _FINEST ** draws[i, size + 2]
             for j in range(size):
                 # One draw says both whether the coordinate moves and, rescaled, how far.
                 draw = draws[i, j] if j == certain else draws[i, j] / share
-                step = reach * (draw - 0.5) * (upper[j] - lower[j]) if draw < 1 else 0.0
+                step = stride * (draw - 0.5) * (upper[j] - lower[j]) if draw < 1 else 0.0
                 moved[i, j] = min(max(food[j] + step, lower[j]), upper[j])
         else:  # a follower, Eq. 51
             for j in range(size):
@@ -54,7 +60,8 @@ def salp_swarm(
     The front half of the chain leads: each leader steps from the best position found, by a reach
     that shrinks as `2 exp(-(4 t / T)^2)`. It moves a random share of the coordinates, from one to
     all, because moving them all at once seldom improves a long schedule. Each follower moves
-    halfway to the salp ahead. A salp keeps its place if the new one is worse.
+    halfway to the salp ahead, but the last few try the sum of the leaders' recent good steps,
+    which would otherwise be lost. A salp keeps its place if the new one is worse.
     """
     low, high = (np.array(bound, dtype=float, ndmin=1) for bound in (lower, upper))
     if (
@@ -75,11 +82,16 @@ def salp_swarm(
     rng = generator(seed, "salp swarm")
     swarm = rng.uniform(low, high, (population, len(low)))
     values, history = evaluate(swarm), np.empty(iterations)
+    trail, strides = np.zeros(len(low)), _TRAIL[: population // 6, None]
     for done in track(range(iterations), "Swarming"):
         reach = 2 * np.exp(-((4 * (done + 1) / iterations) ** 2))  # Eq. 48
-        draws = rng.random((population // 2, len(low) + 2))
-        moved = _move(swarm, swarm[values.argmin()], low, high, reach, draws)
+        draws = rng.random((population // 2, len(low) + 3))
+        food, record = swarm[values.argmin()], values.min()
+        moved = _move(swarm, food, low, high, reach, draws)
+        moved[population - len(strides) :] = np.clip(food + strides * trail, low, high)
         found = evaluate(moved)
+        gains = moved[: len(draws)][found[: len(draws)] < record] - food
+        trail = _MEMORY * trail + gains.sum(axis=0)
         better = found <= values
         swarm[better], values[better] = moved[better], found[better]
         history[done] = values.min()

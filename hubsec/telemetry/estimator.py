@@ -1,6 +1,7 @@
 """One Kalman state estimator over all carriers."""
 
 from dataclasses import fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -85,10 +86,7 @@ class Estimator:
             regime = self.regimes[step]
             kalman.run(
                 readings[rows],
-                (
-                    *(regime.offset, regime.observe, regime.decay),
-                    *(regime.inflow, regime.drive, regime.capacity, regime.events),
-                ),
+                (regime.offset, regime.decay, regime.drive, regime.capacity, regime.events),
                 self._noise,
                 self._gains_for(regime, self.regimes[position[2]] if position[2] >= 0 else None),
                 memory["distrusted"],
@@ -128,6 +126,20 @@ class Estimator:
                 del self._gains[next(iter(self._gains))]
             self._gains[key] = found
         return self._gains[key]
+
+    @cached_property
+    def focus(self) -> Floats | None:
+        """Maps residuals to those left after the update, in which added meter noise shows best.
+
+        It is known only if one regime always holds. Around a schedule the state moves far less
+        than the meters' noise, and the two kinds of residual hardly differ.
+        """
+        if len(self.regimes) > 1:
+            return None
+        found, deviation = self._gains_for(self.regimes[0], None), self._deviation(self.regimes[0])
+        return np.asarray(
+            found.whiten[-1] * deviation / np.sqrt(found.model_variance[-1] + deviation**2)
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_gains": {}, "_settled": {}}  # workers rebuild these

@@ -13,13 +13,20 @@ AGES = np.array([0, 1, 2, 3, 5, 8, 12, 18, 28, 44, 70, 128])
 
 
 class Gains(NamedTuple):
-    """Arrays with one entry for each of `AGES`, for innovations divided by their deviation."""
+    """For innovations divided by their deviation. Matrices multiply row vectors.
 
+    All but the first two have one entry for each of `AGES`.
+    """
+
+    observe: Floats
+    inflow: Floats
     model_variance: Floats  # the part of each innovation's variance that is not meter noise
     whiten: Floats  # the symmetric inverse root of the innovations' correlation
     gain: Floats  # from whitened innovations to the state
+    along: Floats  # from whitened innovations to their size in each event's direction
     directions: Floats  # whitened unit vectors: a bias on each meter, then each harmless event
     lengths: Floats  # what was divided out of them
+    noise_share: Floats  # of what each meter alone adds to the others, the share that is its noise
 
 
 def covariances(regime: Regime, deviation: Floats, start: Floats) -> list[Floats]:
@@ -50,5 +57,20 @@ def gains(regime: Regime, deviation: Floats, predicted: list[Floats]) -> Gains:
         directions = np.vstack([whiten, (regime.events @ regime.observe.T / total) @ whiten])
         lengths = np.linalg.norm(directions, axis=1)
         unit = directions / np.where(lengths > 1e-6, lengths, np.inf)[:, None]
-        rungs.append((model_variance, whiten, (cross / total) @ whiten, unit, lengths))
-    return Gains(*(np.ascontiguousarray(each) for each in zip(*rungs, strict=True)))
+        matrices = whiten, whiten @ (cross / total).T, unit[len(whiten) :].T
+        rungs.append(
+            (
+                model_variance,
+                *map(_single, matrices),
+                unit,
+                lengths,
+                (lengths[: len(total)] * deviation / total) ** 2,
+            )
+        )
+    stacked = (np.array(each, order="C") for each in zip(*rungs, strict=True))
+    return Gains(_single(regime.observe.T), _single(regime.inflow.T), *stacked)
+
+
+def _single(matrix: Floats) -> Floats:
+    # Numbers too small for single precision would slow every product down.
+    return np.ascontiguousarray(np.where(np.abs(matrix) > 1e-20, matrix, 0.0), dtype=np.float32)

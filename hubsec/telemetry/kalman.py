@@ -22,7 +22,7 @@ _MOST_CAUSES = 12  # new ones in a sample
 _HOLD = 40.0  # samples for which an event stays free after it last moved
 _LARGE = 6.0  # deviations in one sample
 _FREE = 1e6
-_LARGEST = 1e6
+_LARGEST = 1e5
 
 # Columns of the table of events.
 VARIANCE, HOLD, DRIFT, FRESH = range(4)
@@ -68,18 +68,19 @@ def _largest(values: Floats) -> tuple[int, float]:
 
 @njit(cache=True, fastmath=True)
 def _next_cause(
-    rest: Floats, directions: Floats, sums: Floats, now: int, events: Floats, along: Floats
+    rest: Floats,
+    directions: Floats,
+    sums: Floats,
+    now: int,
+    events: Floats,
+    along: Floats,
+    noise_share: Floats,
 ) -> int:
-    """Return the meter or event that best explains `rest`, or -1. Fills `along`.
+    """Return the meter or event that best explains `rest`, or -1.
 
-    `sums` is a ring of running totals: of past rests, then of their parts along each event.
+    `sums` is a ring of running totals: of past rests, then of their parts `along` each event.
     """
     meters = len(rest)
-    for j in range(len(along)):
-        total = 0.0
-        for i in range(meters):
-            total += directions[meters + j, i] * rest[i]
-        along[j] = total
     event, window, strength = -1, 1, TRIGGER
     latest, width = sums[now % HISTORY], 1
     # Two large steps at once are far likelier an attack, such as load moved between buses.
@@ -96,26 +97,57 @@ def _next_cause(
         summed = rest + latest[:meters] - sums[(now + 1 - window) % HISTORY, :meters]
         if strength > _largest(np.dot(directions[:meters], summed))[1] / np.sqrt(window):
             return meters + event
-    if _largest(rest)[1] > GATE - 1:
-        meter, size = _largest(np.dot(directions[:meters], rest))
+    far = 0
+    for i in range(meters):
+        far += abs(rest[i]) > GATE - 1
+    if far:
+        # A meter that the state must follow closely cannot be left out: it would never rejoin.
+        meter, size = _largest(np.dot(directions[:meters], rest) * (noise_share > 0.5))
         if size > GATE:
             return meter
     return -1
 
 
-@njit(cache=True, fastmath=True)
-def _multiply(matrix: Floats, vector: Floats, out: Floats) -> None:
+@njit(cache=True)
+def _multiply(vector: Floats, matrix: Floats, single: Floats, out: Floats) -> None:
+    """`out = vector @ matrix`, in single precision, which halves the memory traffic."""
+    size = len(vector)
+    if not len(out):
+        return
+    for i in range(size):
+        single[i] = vector[i]
+    product = single[size : size + len(out)]
+    np.dot(single[:size], matrix, product)
     for i in range(len(out)):
-        total = 0.0
-        for j in range(len(vector)):
-            total += matrix[i, j] * vector[j]
-        out[i] = total
+        out[i] = product[i]
+
+
+@njit(cache=True, error_model="numpy")
+def _standardise(
+    reading: Floats,
+    predicted: Floats,
+    offset: Floats,
+    variance: Floats,
+    noise: tuple[float, Floats],
+    out: Floats,
+) -> int:
+    """Complete `predicted`, fill `out` with scaled innovations, and count the missing readings."""
+    share, floor, missing = noise[0], noise[1], 0
+    for i in range(len(out)):
+        predicted[i] += offset[i]
+    for i in range(len(out)):
+        deviation = max(share * abs(predicted[i]), floor[i])
+        innovation = (reading[i] - predicted[i]) / np.sqrt(variance[i] + deviation * deviation)
+        absent = innovation != innovation
+        missing += absent
+        out[i] = 0.0 if absent else min(max(innovation, -_LARGEST), _LARGEST)
+    return missing
 
 
 @njit(cache=True)
 def run(
     readings: Floats,
-    model: tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats],
+    model: tuple[Floats, Floats, Floats, Floats, Floats],
     noise: tuple[float, Floats],
     gains: Gains,
     distrusted: Bools,
@@ -123,42 +155,44 @@ def run(
     out: tuple[Floats, Floats],
 ) -> None:
     """Filter consecutive samples of one regime, filling residuals and estimated readings."""
-    offset, observe, decay, inflow, drive, capacity, jumps = model
-    share, floor = noise
+    offset, decay, drive, capacity, jumps = model
     state, events, sums, age, now = memory
     residuals, estimates = out
     meters, levels = len(offset), len(state) - len(drive)
     scaled, whitened, rest = np.empty(meters), np.empty(meters), np.empty(meters)
-    along, change, gained = np.empty(len(jumps)), np.empty(len(state)), np.empty(len(drive))
+    along, change = np.empty(len(jumps)), np.empty(len(state))
+    gained, any_distrusted = np.empty(len(drive)), distrusted.any()
+    single = np.empty(2 * (meters + len(state) + len(jumps)), np.float32)
     causes = np.empty(meters + len(jumps) + _MOST_CAUSES, np.int64)
     ridge, sizes = np.empty(len(causes)), np.empty(0)
+    rung = 0
     for t in range(len(readings)):
-        rung = np.searchsorted(AGES, age + t, side="right") - 1
+        while rung + 1 < len(AGES) and AGES[rung + 1] <= age + t:
+            rung += 1
         directions, lengths = gains.directions[rung], gains.lengths[rung]
         model_variance, predicted, residual = gains.model_variance[rung], estimates[t], residuals[t]
 
         for k in range(len(state)):
             state[k] *= decay[k]
-        _multiply(inflow, state, gained)
+        _multiply(state, gains.inflow, single, gained)
         for k in range(len(drive)):
             state[levels + k] = min(max(state[levels + k] + gained[k] + drive[k], 0.0), capacity[k])
-        _multiply(observe, state, predicted)
+        _multiply(state, gains.observe, single, predicted)
 
-        count = 0
-        for i in range(meters):
-            predicted[i] += offset[i]
-            deviation = max(share * abs(predicted[i]), floor[i])
-            innovation = (readings[t, i] - predicted[i]) / np.sqrt(model_variance[i] + deviation**2)
-            missing = np.isnan(innovation)
-            scaled[i] = 0.0 if missing else min(max(innovation, -_LARGEST), _LARGEST)
-            if missing or distrusted[i]:
-                causes[count], ridge[count] = i, 1e-9
-                count += 1
+        reading, count = readings[t], 0
+        if (
+            _standardise(reading, predicted, offset, model_variance, noise, scaled)
+            or any_distrusted
+        ):
+            for i in range(meters):
+                if np.isnan(reading[i]) or distrusted[i]:
+                    causes[count], ridge[count] = i, 1e-9
+                    count += 1
         for j in range(len(jumps)):
             if events[j, VARIANCE] > 0:
                 causes[count], ridge[count] = meters + j, 1 / events[j, VARIANCE]
                 count += 1
-        _multiply(gains.whiten[rung], scaled, whitened)
+        _multiply(scaled, gains.whiten[rung], single, whitened)
 
         for attempt in range(_MOST_CAUSES + 1):
             if count:
@@ -166,7 +200,10 @@ def run(
             else:
                 for i in range(meters):
                     rest[i] = whitened[i]
-            cause = _next_cause(rest, directions, sums, now + t, events, along)
+            _multiply(rest, gains.along[rung], single, along)
+            cause = _next_cause(
+                rest, directions, sums, now + t, events, along, gains.noise_share[rung]
+            )
             if cause < 0 or attempt == _MOST_CAUSES:
                 break
             slot = 0
@@ -179,7 +216,7 @@ def run(
                 events[cause - meters, FRESH] = HISTORY if large else 0.0
                 sums[:] = 0.0
 
-        _multiply(gains.gain[rung], rest, change)
+        _multiply(rest, gains.gain[rung], single, change)
         latest, following = sums[(now + t) % HISTORY], sums[(now + t + 1) % HISTORY]
         for i in range(meters):
             residual[i] = rest[i]

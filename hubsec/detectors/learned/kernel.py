@@ -10,6 +10,9 @@ from hubsec.detectors.learned.selection import RIDGE
 from hubsec.detectors.learned.terms import EARLIER, Scaling, advance, decimals_of
 from hubsec.support import Floats, Ints
 
+# Each residual's zero follows it, by at most a deviation in 64 rows: drift is absorbed, a step is not.
+_CREEP, _CREEP_LIMIT = 1 / 48, 0.75
+
 
 class Regressions(NamedTuple):
     """For each residual: its pairs of terms, with the target last, and their second moments."""
@@ -66,14 +69,15 @@ def run(
     scaling: Scaling,
     regressions: Regressions,
     envelopes: Envelopes,
-    memory: tuple[Floats, Floats, Floats, Floats],
+    memory: tuple[Floats, Floats, Floats, Floats, Floats],
 ) -> Floats:
     """Return one residual per regression and row, then one per channel if there are envelopes."""
     values, steps, slots = rows
-    terms, last, trend, decimals = memory
+    terms, last, trend, decimals, offsets = memory
     pairs, count = regressions.pairs, values.shape[1]
     out = np.zeros((len(values), len(pairs) + (count if len(envelopes.switch) else 0)))
     weights = np.zeros(pairs.shape[:2])
+    creep = _CREEP if len(pairs) > count else 0.0  # only with a long history, as the second block
     rounding, blur = np.full(count, -1.0), np.full(len(terms), -1.0)
     moved = np.zeros(len(terms), dtype=np.bool_)
     for t in range(len(values)):
@@ -104,7 +108,9 @@ def run(
             for k in range(pairs.shape[1]):
                 if weights[r, k]:
                     total += weights[r, k] * terms[pairs[r, k, 0]] * terms[pairs[r, k, 1]]
-            out[t, r] = total
+            if weights[r, -1]:
+                out[t, r] = total - offsets[r]
+                offsets[r] += creep * min(max(out[t, r], -_CREEP_LIMIT), _CREEP_LIMIT)
         if len(envelopes.switch):
             _excess(terms[1 : 1 + count], rounding, envelopes, out[t, len(pairs) :])
     return out

@@ -132,7 +132,7 @@ class LearnedModel:
         ranges = (shaped(given[n], len(switch), m, finite=False) for n in Envelopes._fields[2:])
         envelopes = Envelopes(switch, shaped(given["state"], len(switch)), *ranges)
         width = len(pairs) + m * bool(len(switch))
-        norms = Norms(**stored["norms"])
+        norms = Norms(**stored["norms"] | {"focus": None})
         norms = replace(norms, scales=shaped(norms.scales, len(WINDOWS), width + 1, finite=False))
         step_s, cycle_s = float(stored["step_s"]), float(stored["cycle_s"])
         spread = shaped(stored["spread"], width)
@@ -140,7 +140,12 @@ class LearnedModel:
         positive = min(
             step_s, cycle_s, len(usual), deviation.min(), spread.min(), norms.scales.min()
         )
-        if not (indexed and np.isin(switch, range(m)).all() and positive > 0):
+        if not (
+            indexed
+            and len(pairs) in (m, 2 * m)
+            and np.isin(switch, range(m)).all()
+            and positive > 0
+        ):
             raise ValueError("the learned model's numbers do not fit")
         return cls(
             channels,
@@ -154,8 +159,14 @@ class LearnedModel:
         )
 
 
-def _state(memory: Memory) -> tuple[Floats, Floats, Floats, Floats]:
-    return memory["terms"], memory["reading"], memory["trend"], memory["decimals"]
+def _state(memory: Memory) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    return (
+        memory["terms"],
+        memory["reading"],
+        memory["trend"],
+        memory["decimals"],
+        memory["offsets"],
+    )
 
 
 def _rows(

@@ -36,6 +36,7 @@ def start(channels: int) -> Memory:
         "reading": np.full(channels, np.nan),
         "trend": np.zeros((2, channels)),  # the running mean, and its weight
         "decimals": np.full(channels, -1.0),  # the finest seen so far; -1 before any
+        "offsets": np.zeros(2 * channels),
         "time": np.full(1, np.nan),
     }
 

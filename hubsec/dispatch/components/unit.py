@@ -54,8 +54,6 @@ def load(numbers: Numbers, unit: Unit) -> None:
     numbers.variable(unit.name, "flow", *bounds, cost=cost, square=square)
     if unit.switching:
         switching.load(numbers, unit, unit.switching)
-    else:
-        numbers.program.offset += unit.hourly_cost * hours * numbers.steps * numbers.weight
     if unit.part_load:
         part_load.load(numbers, unit)
     if unit.cost_lines:

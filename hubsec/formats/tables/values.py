@@ -16,9 +16,40 @@ from hubsec.support import Floats
 MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "#nv", "nat"})
 STATES = {
     **dict.fromkeys(
-        ["on", "true", "yes", "open", "opened", "running", "run", "active", "ein", "an", "auf", "ja", "wahr", "aan"], 1.0
+        [
+            "on",
+            "true",
+            "yes",
+            "open",
+            "opened",
+            "running",
+            "run",
+            "active",
+            "ein",
+            "an",
+            "auf",
+            "ja",
+            "wahr",
+            "aan",
+        ],
+        1.0,
     ),
-    **dict.fromkeys(["off", "false", "no", "closed", "close", "stopped", "stop", "inactive", "aus", "zu", "nein"], 0.0),
+    **dict.fromkeys(
+        [
+            "off",
+            "false",
+            "no",
+            "closed",
+            "close",
+            "stopped",
+            "stop",
+            "inactive",
+            "aus",
+            "zu",
+            "nein",
+        ],
+        0.0,
+    ),
     **{"falsch": 0.0, "uit": 0.0},
 }
 _SPACES = "[ '\u2019\u00a0\u202f\u2009]"

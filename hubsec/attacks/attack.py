@@ -34,7 +34,7 @@ def _strength(value: Any) -> str | float:
 
 def _count(value: Any) -> int | str:
     if value == "all" or (type(value) is int and value >= 1):
-        return value  # type: ignore[no-any-return]
+        return value
     raise ValueError('must be a whole number from 1 up, or "all"')
 
 

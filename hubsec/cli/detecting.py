@@ -191,11 +191,8 @@ def watch(
     )
     feed: Any
     if mqtt:
-        session = (
-            state
-            and "hubsec"
-            + hashlib.sha256(f"{platform.node()}{state.resolve()}".encode()).hexdigest()[:16]
-        )
+        place = f"{platform.node()}{state and state.resolve()}".encode()
+        session = "hubsec" + hashlib.sha256(place).hexdigest()[:16] if state else None
         feed = hubsec.Mqtt(mqtt, session)
     else:
         feed = (

@@ -81,12 +81,9 @@ class _Search:
         return np.isin(self.group, self.leaders[chosen]) & self.movable
 
     def _works(self, held: Bools, target: int) -> bool:
-        free = (
-            null_space(self.changes[~held], rcond=1e-9)
-            if not held.all()
-            else np.ones((self.changes.shape[1], 1))
-        )
-        return held.all() or bool(np.abs(self.changes[target] @ free).max(initial=0.0) > _SMALL)
+        others = np.vstack([self.changes[~held], np.zeros(self.changes.shape[1])])
+        moved = self.changes[target] @ null_space(others, rcond=1e-9)
+        return bool(np.abs(moved).max(initial=0.0) > _SMALL)
 
     def sparsest(self, target: int, known: Bools, time_limit_s: float) -> tuple[Bools, bool]:
         """Return the meters to hold, no more than `known`, and whether they are proven fewest."""

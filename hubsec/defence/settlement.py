@@ -60,8 +60,11 @@ class Ledger:
         plant, network, wiring = self._plant, self._network, self._plant.wiring
         flows, levels, per_step = outcome.flows[rows], outcome.levels[rows], plant.clock.per_step
         surplus = flows @ point.balance[: len(network.nodes)].T
-        lost = outcome.overflow[rows] @ self._store_nodes * (HOUR_S / plant.clock.sample_s)
-        units, net = wiring.unit_flows(flows), flows[:, wiring.stores]
+        refused = outcome.overflow[rows] * (
+            HOUR_S / plant.clock.sample_s
+        )  # by full or empty stores
+        surplus += refused @ self._store_nodes
+        units, net = wiring.unit_flows(flows), flows[:, wiring.stores] + refused
         available = np.array(
             [u.capacity if u.weather else u.available[step] for u in network.units]
         )
@@ -80,8 +83,8 @@ class Ledger:
             discharge=above(net),
             levels=levels[-1:],
             lines=share(flows[:, wiring.lines]),
-            unserved=above(-surplus) + above(-lost),
-            spill=above(surplus) + above(lost),
+            unserved=above(-surplus),
+            spill=above(surplus),
         )
         loading = np.hstack(
             [

@@ -148,9 +148,10 @@ class Detector:
 
     def update(self, time: datetime | str, readings: Mapping[str, float] | ArrayLike) -> Verdict:
         """Take one sample: by channel name, or in the order of `model.channels`."""
-        named = isinstance(readings, Mapping | pd.Series)
-        channels = tuple(readings.keys()) if named else self.model.channels  # type: ignore[union-attr]
-        values = [readings[key] for key in channels] if named else readings  # type: ignore[index, call-overload]
+        given: Any = readings
+        named = hasattr(given, "keys")
+        channels = tuple(given.keys()) if named else self.model.channels
+        values = [given[key] for key in channels] if named else given
         row = Stream(pd.DatetimeIndex([time]), channels, np.array(values, dtype=float, ndmin=2))
         self._online = self._online or self.start()
         return self._online.feed(row)[0]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -84,7 +85,7 @@ def soften(values: Floats, softness: float) -> Floats:
 class Evidence:
     """Row by row, in standard deviations. Each row depends on that row and earlier ones only.
 
-    `shifts[t, w]` holds the three largest different values among the columns' mean shifts over the last
+    `shifts[t, w]` holds the three largest distinct mean shifts of any column over the last
     `WINDOWS[w]` samples, and `energy[t, w]` the rise in variance over all columns. A shift that
     has clearly ended is forgotten at once, so that alarms clear when an attack stops.
     `suspects` ranks the columns by their largest shift in any window, which is `suspicion`.
@@ -199,10 +200,10 @@ def _gather(
 
 
 @njit(cache=True, inline="always")
-def _highest_below(values: Ints, ceiling: int) -> int:
+def _highest_below(values: Ints, ceiling: Any) -> Any:
     """Positive floats order as their bits do, and only whole numbers get vector instructions."""
     zero = highest = values.dtype.type(0)
     limit = values.dtype.type(ceiling)
     for i in range(len(values)):
         highest = max(highest, values[i] if values[i] < limit else zero)
-    return highest  # type: ignore[no-any-return]
+    return highest

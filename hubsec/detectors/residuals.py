@@ -21,9 +21,8 @@ def norms_of(model: ResidualModel) -> Norms:
 
 
 def restore_model(kind: str, stored: dict[str, Any]) -> ResidualModel:
-    return {Estimator.kind: Estimator.restore, LearnedModel.kind: LearnedModel.restore}[kind](
-        stored
-    )
+    kinds: dict[str, type[ResidualModel]] = {each.kind: each for each in (Estimator, LearnedModel)}
+    return kinds[kind].restore(stored)
 
 
 class Observer:

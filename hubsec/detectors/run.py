@@ -13,7 +13,7 @@ from hubsec.detectors.residuals import Observer, ResidualModel
 from hubsec.detectors.training import PIECE
 from hubsec.errors import InputError
 from hubsec.support import Bools, Floats, Ints, Memory
-from hubsec.system.stream import Stream
+from hubsec.system.stream import Stream, microseconds
 
 SUSPICIOUS = 4.0  # deviations from which a channel is named beside the likeliest one
 
@@ -39,7 +39,7 @@ class Alarms:
     def __len__(self) -> int:
         return len(self.time)
 
-    def __getitem__(self, row: int) -> Verdict:
+    def __getitem__(self, row: int | np.integer) -> Verdict:
         named = (self.channels[k] for k in self.ranked[row] if k >= 0 and self.alarm[row])
         return Verdict(float(self.score[row]), bool(self.alarm[row]), tuple(dict.fromkeys(named)))
 
@@ -112,7 +112,7 @@ class Run:
             return Alarms.join(
                 [self.feed(stream[k : k + PIECE]) for k in range(0, len(stream), PIECE)]
             )
-        memory, times = self.memory, stream.time.values.astype("M8[us]").view(np.int64)
+        memory, times = self.memory, microseconds(stream.time)
         latest = np.maximum.accumulate(np.append(memory["time"], times))
         fresh = times > latest[:-1]
         found = [(memory["score"].copy(), memory["latch"][1:] > 0, memory["ranked"].copy())]

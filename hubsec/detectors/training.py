@@ -68,7 +68,7 @@ class Training(ABC):
         """Return the features of a run in which a random attack begins, and its onset."""
         clean = self._excerpt(WARM_UP + length, rng)
         onset = int(rng.integers(max(length * 3 // 4, 1)))
-        attack = self.attacks[rng.integers(len(self.attacks))].replace(onset_s=0.0)
+        attack = self.attacks[int(rng.integers(len(self.attacks)))].replace(onset_s=0.0)
         injection = Injection(attack, self.meters, self.model.step_s, rng, WARM_UP + onset)
         stream = Stream(clean.time, clean.channels, injection.falsify(clean.values, 0))
         return Observer(self.model).observe(stream).features[WARM_UP:], onset

@@ -79,7 +79,7 @@ class HubControls:
         return np.array([*levels, *store.dynamics(self.network.step_h), store.charge_limit])
 
     def rule(self) -> Floats:
-        """The rule-based schedule: CHP follows heat, the battery rests, desalination follows use."""
+        """The rule: CHP follows heat, the battery rests, and desalination follows use."""
         controls = np.zeros((1, self.network.steps, repair.CONTROLS))
         controls[..., repair.CHP], controls[..., repair.BATTERY] = 1.0, 0.5
         most = self.data.units[repair.DESALINATION, repair.MOST]

@@ -91,7 +91,8 @@ def _limits(numbers: Numbers, network: Network, conflict: Conflict) -> Iterator[
             if word and pressure.any():
                 value = bound[columns][pressure > 0]
                 size = "" if name == "on" else f" ({abs(value[0]):.4g}{' MW' if line else ''})"
-                yield f'{word} of {"line " if line else ""}"{part}"{size} {_when(network, pressure)}'
+                owner = f'line "{part}"' if line else f'"{part}"'
+                yield f"{word} of {owner}{size} {_when(network, pressure)}"
     for (part, name), rows in numbers.rows.items():
         pressure = conflict.row_pressure[rows] * (conflict.violation[rows] == 0)
         if pressure.any() and not name.startswith(_IMPLIED):

@@ -77,7 +77,7 @@ def bill(
         cost += (unit.reserve_cost or 0.0) * flows.reserve[:, k].sum() * hours
         rows.append((unit.name, unit.kind, unit.output, cost))
         if unit.tariff is not None and unit.input:
-            payment = unit.tariff @ flow * hours
+            payment = float(unit.tariff @ flow) * hours
             rows.append((unit.name, "exchange", unit.output, payment))
             rows.append((unit.name, "exchange", unit.input, -payment))
     for store, out in zip(network.stores, flows.discharge.sum(axis=0), strict=True):

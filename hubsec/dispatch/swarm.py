@@ -170,7 +170,7 @@ def search(
         inside = sum(hub.cost(flows) for hub, flows in pairs)
         return np.asarray(grid(draws) + inside + 0.01 * dearest * network.step_h * refused)
 
-    ends = np.zeros(network.steps * int(free.sum()))
+    ends: Floats = np.zeros(network.steps * int(free.sum()))
     if len(ends):
         bounds = ends - _MARGIN, ends + 1 + _MARGIN
         ends = salp_swarm(

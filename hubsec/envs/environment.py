@@ -68,7 +68,7 @@ class Trials(Definition):
 
     def draw_onset(self, sample_s: float, rng: np.random.Generator) -> int:
         if self.onset_rate:
-            return int(rng.geometric(rng.uniform(*sorted(self.onset_rate)))) - 1
+            return int(rng.geometric(rng.uniform(min(self.onset_rate), max(self.onset_rate)))) - 1
         return int(rng.integers(max(round(self.max_onset_s / sample_s), 1)))
 
 
@@ -147,7 +147,7 @@ class Environment(Definition):
         return attacks
 
     def training(self, seed: int = 0) -> PlantTraining:
-        """The data that detectors are fitted on. Tests draw from other seeds, whatever `seed` is."""
+        """The data to fit detectors on. Tests draw from other streams, whatever `seed` is."""
         return PlantTraining(
             self.plant,
             self.checked(self.training_attacks) or SIMPLE_ATTACKS,

@@ -12,6 +12,7 @@ from hubsec.formats.files import PathLike, reading
 from hubsec.formats.tables.intervals import read_intervals
 from hubsec.formats.tables.options import TableOptions
 from hubsec.support import Bools, Floats
+from hubsec.system.stream import microseconds
 
 
 def _share(part: float, whole: float) -> float | None:
@@ -75,11 +76,11 @@ def labels_from_file(
         starts, ends, marks = read_intervals(Path(path), options or TableOptions())
         if (starts.tz is None) != (time.tz is None):  # then both are on one clock
             time, starts, ends = (each.tz_localize(None) for each in (time, starts, ends))
-        order = np.argsort(time.values, kind="stable")
-        ranked = time.values[order]
+        order = np.argsort(microseconds(time), kind="stable")
+        ranked = microseconds(time)[order]
         firsts, lasts = (
-            np.searchsorted(ranked, starts.values),
-            np.searchsorted(ranked, ends.values, "right"),
+            np.searchsorted(ranked, microseconds(starts)),
+            np.searchsorted(ranked, microseconds(ends), "right"),
         )
         if not (lasts > firsts).any():
             raise InputError(

@@ -11,7 +11,7 @@ from hubsec.attacks.scenarios import named_attack
 from hubsec.envs.environment import EnvironmentLike, load_environment
 from hubsec.errors import InputError
 from hubsec.formats.tables.reader import MeterTable
-from hubsec.support import HOUR_S, generator
+from hubsec.support import HOUR_S, Floats, generator
 
 _MOST_VALUES = 150_000_000
 
@@ -47,7 +47,8 @@ def simulate(
     elif given := [key for key, value in attack_settings.items() if value not in (None, ())]:
         raise InputError(f"{given[0]} needs an attack by name")
     values = plant.readings(first, count, generator(seed, "simulate"))
-    labels, notes = np.zeros(count), []
+    labels: Floats = np.zeros(count)
+    notes = []
     if attack:
         environment.checked((attack,), allow_blocked=True)
         injection = Injection(

@@ -31,7 +31,7 @@ def read_case(path: PathLike, dc_model: DcModel | None = None) -> Case:
         if source.suffix.lower() == ".m":
             grid = read_grid(source, dc_model or "matpower")
             return Case.parse({"name": source.stem, "time": {"hours": 1}} | grid)
-        data = {"name": source.stem} | read_document(source, "case", FORMAT_VERSION)
+        data: dict[str, Any] = {"name": source.stem} | read_document(source, "case", FORMAT_VERSION)
         if "grid" in data:
             with located("grid"):
                 _join_grid(data, GridFile.parse(data.pop("grid")), source.parent, dc_model)
@@ -59,7 +59,7 @@ def _join_grid(
 
 
 def _load_profiles(data: dict[str, Any], folder: Path) -> None:
-    profiles = data.get("profiles")
+    profiles: Any = data.get("profiles")
     with located("time"):
         time = Timeline.parse(data.get("time", {}))
     for name, entry in profiles.items() if isinstance(profiles, dict) else ():

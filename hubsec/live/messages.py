@@ -106,7 +106,7 @@ class Parser:
             len(row) > 2 and stamps.look_like_dates(row[:1])[0]
         ):
             raise InputError(
-                f'the feed has no header line that names the model\'s channels, such as "{self._channels[0]}"'
+                f'the feed has no header line with channels such as "{self._channels[0]}"'
             )
         return None, self._names
 

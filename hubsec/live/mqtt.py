@@ -35,7 +35,7 @@ class Mqtt(Feed):
             raise InputError("the MQTT address has a bad host or port") from None
         if parts.username or parts.password:
             raise InputError(
-                "keep credentials out of the address; set HUBSEC_MQTT_USERNAME and HUBSEC_MQTT_PASSWORD"
+                "keep credentials out of the address; set HUBSEC_MQTT_USERNAME and _PASSWORD"
             )
         self._topic, self._address = parts.path.removeprefix("/"), (parts.hostname, port)
         levels = self._topic.split("/")

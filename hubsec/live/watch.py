@@ -18,7 +18,7 @@ from hubsec.formats.tables.options import TableOptions
 from hubsec.live.feeds import Feed
 from hubsec.live.messages import Parser
 from hubsec.support import Memory
-from hubsec.system.stream import Stream
+from hubsec.system.stream import Stream, microseconds
 
 _log = logging.getLogger("hubsec")
 SILENT_ROWS = 10
@@ -87,10 +87,10 @@ class Watcher:
         """Hold back a leap into the future: one wrong clock would make all else look late."""
         leap = _LEAP_STEPS * self._detector.model.step_s * 1e6
         while len(stream):
-            times = stream.time.values.astype("M8[us]").view(np.int64)
+            times = microseconds(stream.time)
             if held := self._unconfirmed:
                 self._unconfirmed = None
-                if times[0] > held.time.values.astype("M8[us]").view(np.int64)[0] - leap / 2:
+                if times[0] > microseconds(held.time)[0] - leap / 2:
                     yield held
                 else:
                     self.counts["malformed"] += 1
@@ -103,7 +103,7 @@ class Watcher:
             self._unconfirmed, stream = stream[first : first + 1] or None, stream[first + 1 :]
 
     def _events(self, stream: Stream) -> Iterator[dict[str, Any]]:
-        times = stream.time.values.astype("M8[us]").view(np.int64)
+        times = microseconds(stream.time)
         latest = np.maximum.accumulate(np.append(self._memory["time"], times))[:-1]
         self.counts.update(late=int((times < latest).sum()), repeated=int((times == latest).sum()))
         if not len(stream := stream.where(times > latest)):
@@ -150,14 +150,10 @@ class Watcher:
                 raise InputError("was written for another model; remove it, or name another file")
             _fill(self._memory, stored["memory"])
             self.counts.update({key: int(stored["counts"][key]) for key in self.counts})
-            kinds = {
-                "inode": int,
-                "offset": lambda n: max(int(n), 0),
-                "tail": lambda t: bytes.fromhex(t).hex(),
-            }
-            self._feed.position = {
-                k: f(stored["position"][k]) for k, f in kinds.items() if stored["position"]
-            }  # type: ignore[operator]
+            if position := stored["position"]:
+                inode, offset = int(position["inode"]), max(int(position["offset"]), 0)
+                tail = bytes.fromhex(position["tail"]).hex()
+                self._feed.position = {"inode": inode, "offset": offset, "tail": tail}
             self._parser.date_order = self._parser.date_order or stored["date_order"]
             self._parser.parse([stored["header"]] if stored["header"] else [])
 

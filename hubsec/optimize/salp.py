@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from hubsec.errors import InputError
 from hubsec.support import Floats, generator, track
 
-
 _FINEST = 0.1  # a leader's step is between this share of the reach and all of it
 _MEMORY = 0.8
 _TRAIL = np.array([0.5, 1.0, 2.0, 4.0])
@@ -35,6 +34,8 @@ def _move(
         if i < len(draws):  # a leader, Eq. 47
             share, certain = size ** -draws[i, size], int(draws[i, size + 1] * size)
             stride = reach * _FINEST ** draws[i, size + 2]
+            if i % 6 == 5:  # a scout: one coordinate at full reach, to leave a local minimum
+                share, stride = 1e-12, 2.0
             for j in range(size):
                 # One draw says both whether the coordinate moves and, rescaled, how far.
                 draw = draws[i, j] if j == certain else draws[i, j] / share

@@ -64,7 +64,8 @@ def demo(out: PathLike, *, case: str = "smart-island", seed: int = 0) -> dict[st
     page.section(
         "Detectors",
         f"{_TRIALS} trials of a bias of 1, 3 or 10 noise deviations on one to three meters, with "
-        f"thresholds for one false alarm a day, checked on {_CLEAN_DAYS:g} fresh days. {sections.METHOD}",
+        f"thresholds for one false alarm a day, checked on {_CLEAN_DAYS:g} fresh days. "
+        + sections.METHOD,
     )
     page.table(sections.with_intervals(table.results, ["detector", "strength"], sections.HEADLINE))
     sections.bursts_section(page, burst_table(environment, detectors[RECOMMENDED], seed))

@@ -24,7 +24,7 @@ from hubsec.studies.study import Entries, Study, detector_of, identity
 from hubsec.studies.work import Tables, Task, Work, fingerprint
 from hubsec.support import DAY_S, Floats
 from hubsec.system.definition import Count, Definition, Name, Number
-from hubsec.system.stream import Stream
+from hubsec.system.stream import Stream, microseconds
 
 
 class Injected(Definition):
@@ -167,15 +167,20 @@ class RecordedStudy(Study):
 
 def _digest(*streams: Stream) -> list[Any]:
     return [
-        (s.channels, hashlib.sha256(s.time.values.tobytes() + s.values.tobytes()).hexdigest())
+        (
+            s.channels,
+            hashlib.sha256(microseconds(s.time).tobytes() + s.values.tobytes()).hexdigest(),
+        )
         for s in streams
     ]
 
 
 def _pooled(splits: list[tuple[Stream, Stream, Floats]], alarms: list[Any]) -> dict[str, Any]:
     """Score the files as one, with a row of unknown label after each to keep their events apart."""
-    times = [test.time.values for _, test, _ in splits]
-    time = pd.DatetimeIndex(np.concatenate([np.append(each, each[-1]) for each in times]))
+    times = [microseconds(test.time) for _, test, _ in splits]
+    time = pd.DatetimeIndex(
+        np.concatenate([np.append(each, each[-1]) for each in times]).view("M8[us]")
+    )
     labels = np.concatenate([np.append(marks, np.nan) for _, _, marks in splits])
     figures = score_alarms(
         time, np.concatenate([np.append(each, False) for each in alarms]), labels

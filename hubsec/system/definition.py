@@ -2,6 +2,7 @@
 
 import reprlib
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import TYPE_CHECKING, Annotated, Any, Self, get_args
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
@@ -62,7 +63,7 @@ class Definition(BaseModel):
     def _require_order(self, *keys: str) -> None:
         """Require those of the named fields that are set to be in ascending order."""
         given = [(key, getattr(self, key)) for key in keys if getattr(self, key) is not None]
-        for (low_key, low), (high_key, high) in zip(given, given[1:], strict=False):
+        for (low_key, low), (high_key, high) in pairwise(given):
             if low > high:
                 raise ValueError(f"{low_key} is {low:g}, above {high_key} {high:g}")
 

@@ -158,8 +158,8 @@ class Sampler:
         if isinstance(series, tuple):
             if len(series) != self.timeline.steps:
                 raise InputError(
-                    f"{key} has {len(series)} values, but the case has {self.timeline.steps} steps; "
-                    "a profile can have a step length of its own"
+                    f"{key} has {len(series)} values, but the case has {self.timeline.steps} "
+                    "steps; a profile can have a step length of its own"
                 )
             return self._window(Profile(values=series, step_h=self.timeline.step_h), key)
         name = series.profile

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from hubsec.errors import InputError, some, suggest
-from hubsec.support import Bools, Floats
+from hubsec.support import Bools, Floats, Ints
 
 _LABEL_NAME = re.compile(
-    r"att[ _]?flag|(?:is[ _]?|under[ _])?(?:attack(?:ed)?|anomaly|anomalous)(?:[ _]?(?:flag|label).*)?"
+    r"att[ _]?flag|(?:is[ _]?|under[ _])?(?:attack(?:ed)?|anomaly|anomalous)"
+    r"(?:[ _]?(?:flag|label).*)?"
     r"|labels?|normal/attack|ground[ _]?truth|change[ _]?point",
     re.IGNORECASE,
 )
@@ -20,6 +21,11 @@ _LABEL_NAME = re.compile(
 
 def is_label_name(name: str) -> bool:
     return _LABEL_NAME.fullmatch(name.strip()) is not None
+
+
+def microseconds(time: pd.DatetimeIndex) -> Ints:
+    """Times as whole numbers since 1970: in UTC if they have a zone, or else as written."""
+    return np.asarray((time if time.unit == "us" else time.as_unit("us")).asi8)
 
 
 def channel_key(name: str) -> str:
@@ -96,9 +102,7 @@ class Stream:
 
     def advancing(self) -> "Stream":
         """Leave out the rows that repeat a time."""
-        return self.where(
-            np.append(True, np.diff(self.time.values) > np.timedelta64(0))[: len(self)]
-        )
+        return self.where(np.append(True, np.diff(microseconds(self.time)) > 0)[: len(self)])
 
     def without_labels(self) -> "Stream":
         """Leave out channels that are named like labels, as a table from pandas may have."""
@@ -109,12 +113,12 @@ class Stream:
         time = self.time
         if (time.tz is None) != (origin.tz is None):
             time, origin = time.tz_localize(None), origin.tz_localize(None)
-        return np.asarray((time.values - origin.to_datetime64()) / np.timedelta64(1, "s"))
+        return (microseconds(time) - origin.value // 1000) / 1e6
 
     @property
     def step_s(self) -> float:
         """The median time between rows, or NaN if there are too few to tell."""
-        gaps = np.diff(self.time.values) / np.timedelta64(1, "s")
+        gaps = np.diff(microseconds(self.time)) / 1e6
         return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else float("nan")
 
     def select(self, channels: Sequence[str]) -> "Stream":

@@ -2,6 +2,7 @@
 
 from dataclasses import fields
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -65,7 +66,7 @@ class Estimator:
         edges = [0, *(np.flatnonzero(np.diff(samples) != 1) + 1).tolist(), len(samples)]
         if len(edges) > 2 and (np.diff(samples) == 0).mean() > 0.25:
             raise InputError(f"its rows come faster than the model's one every {self.step_s:g} s")
-        pieces = zip(edges, edges[1:], strict=False)
+        pieces = pairwise(edges)
         return np.vstack(
             [self.filter(int(samples[a]), stream.values[a:b], memory)[0] for a, b in pieces]
         )

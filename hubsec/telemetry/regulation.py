@@ -141,7 +141,7 @@ class _Sharing:
             flows, weight[first] = flows + max(shares[first], 0.0) * change, 0.0
 
     def response(self, flows: Floats, pushes: Floats, disturbance: Disturbance) -> Floats:
-        """The change in all flows for each push. Ordinary disturbances must fit each unit's room."""
+        """The change in all flows for each push. Ordinary disturbances must fit in the room."""
         weight, room = self._weights(flows), self.room(flows)
         for _ in range(100):
             response = pushes + self._correction(weight, pushes)

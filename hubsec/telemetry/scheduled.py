@@ -74,7 +74,7 @@ class ScheduledPlant(Plant):
         """The operator's model of the readings at an operating point."""
         wiring, disturbance, stores = self.wiring, self.disturbance, len(levels)
         drifts = len(disturbance.covariance)
-        per_flow = -np.where(point.planned[wiring.stores] < 0, self._gain, self._drain)
+        per_flow = np.where(point.planned[wiring.stores] < 0, -self._gain, -self._drain)
         response = block_diag(point.response, np.eye(stores)).reshape(-1, drifts + stores)
         centre = np.append(point.centre, np.zeros(stores))
 

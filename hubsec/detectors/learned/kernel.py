@@ -10,8 +10,9 @@ from hubsec.detectors.learned.selection import RIDGE
 from hubsec.detectors.learned.terms import EARLIER, Scaling, advance, decimals_of
 from hubsec.support import Floats, Ints
 
-# Each residual's zero follows it, by at most a deviation in 64 rows: drift is absorbed, a step is not.
-_CREEP, _CREEP_LIMIT = 1 / 48, 0.75
+# Each regression follows its residual by at most a deviation in 48 rows, which absorbs only drift.
+_CREEP, _CREEP_LIMIT = 1 / 36, 0.75
+_RECOVERY = 0.02
 
 
 class Regressions(NamedTuple):
@@ -69,14 +70,14 @@ def run(
     scaling: Scaling,
     regressions: Regressions,
     envelopes: Envelopes,
-    memory: tuple[Floats, Floats, Floats, Floats, Floats],
+    memory: tuple[Floats, Floats, Floats, Floats, Floats, Floats],
 ) -> Floats:
     """Return one residual per regression and row, then one per channel if there are envelopes."""
     values, steps, slots = rows
-    terms, last, trend, decimals, offsets = memory
+    terms, last, trend, decimals, offsets, stretch = memory
     pairs, count = regressions.pairs, values.shape[1]
     out = np.zeros((len(values), len(pairs) + (count if len(envelopes.switch) else 0)))
-    weights = np.zeros(pairs.shape[:2])
+    weights, products = np.zeros(pairs.shape[:2]), np.empty(pairs.shape[1])
     creep = _CREEP if len(pairs) > count else 0.0  # only with a long history, as the second block
     rounding, blur = np.full(count, -1.0), np.full(len(terms), -1.0)
     moved = np.zeros(len(terms), dtype=np.bool_)
@@ -104,13 +105,26 @@ def run(
                     if pairs[r, k, 0] >= 0 and (moved[pairs[r, k, 0]] or moved[pairs[r, k, 1]]):
                         _solve(pairs[r], regressions.moments[r], blur, weights[r])
                         break
-            total = 0.0
+            if not weights[r, -1]:
+                continue
+            residual, size = 0.0, 0.0
             for k in range(pairs.shape[1]):
                 if weights[r, k]:
-                    total += weights[r, k] * terms[pairs[r, k, 0]] * terms[pairs[r, k, 1]]
-            if weights[r, -1]:
-                out[t, r] = total - offsets[r]
-                offsets[r] += creep * min(max(out[t, r], -_CREEP_LIMIT), _CREEP_LIMIT)
+                    products[k] = terms[pairs[r, k, 0]] * terms[pairs[r, k, 1]]
+                    residual += (weights[r, k] - offsets[r, k]) * products[k]
+                    size += products[k] ** 2
+            out[t, r] = residual
+            # Half goes to the constant, and half to all the weights by normalised least squares.
+            step = creep * min(max(residual, -_CREEP_LIMIT), _CREEP_LIMIT) / 2
+            offsets[r, 0] += step
+            for k in range(pairs.shape[1] if creep else 0):
+                if weights[r, k]:
+                    offsets[r, k] += step * products[k] / size
         if len(envelopes.switch):
-            _excess(terms[1 : 1 + count], rounding, envelopes, out[t, len(pairs) :])
+            excess = out[t, len(pairs) :]
+            _excess(terms[1 : 1 + count], rounding, envelopes, excess)
+            for i in range(count):  # the ranges give way to drift as slowly, and then recover
+                beyond = max(abs(excess[i]) - stretch[i], 0.0)
+                excess[i] = np.sign(excess[i]) * beyond
+                stretch[i] += creep * (min(beyond, 4 * _CREEP_LIMIT) - _RECOVERY * stretch[i])
     return out

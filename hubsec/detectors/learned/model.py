@@ -15,7 +15,7 @@ from hubsec.detectors.learned.selection import SIZE, Selector, moments_by_fold
 from hubsec.detectors.learned.terms import BLOCKS, Scaling
 from hubsec.errors import HubsecWarning, InputError, some
 from hubsec.formats.archive import shaped
-from hubsec.support import DAY_S, Floats, Ints, Memory, track
+from hubsec.support import DAY_S, Floats, Ints, Memory, generator, track
 from hubsec.system.stream import Stream, is_counter
 
 LEAST_ROWS = 50
@@ -78,19 +78,25 @@ class LearnedModel:
             moments = np.einsum("rf,rfab->rab", kept * 1.0, sums) / total[:, None, None]
             return Regressions(pairs, moments), fit_envelopes(now[folds != without], switches)
 
-        state, pieces = _state(terms.start(count)), []
+        state, pieces = _state(_start(count)), []
         for fold, span in enumerate(map(slice, edges, edges[1:])):
             part = rows[0][span], rows[1][span], rows[2][span]
             pieces.append(kernel.run(part, scaling, *fitted(fold), state))
         held_out = np.vstack(pieces)
         spread = np.maximum(np.quantile(np.abs(held_out), 0.95, axis=0) / 1.96, 1.0)
-        held_out = soften(held_out / spread, _SOFTNESS)
+        held_out /= spread
+        moving = np.tile(
+            np.nanmax(now, axis=0, initial=-np.inf) > np.nanmin(now, axis=0, initial=np.inf),
+            len(blocks),
+        )
+        _roughen(held_out, np.flatnonzero(moving))
+        held_out = soften(held_out, _SOFTNESS)
         norms = Norms.measured(held_out, _SOFTNESS)
         model = cls(stream.channels, stream.step_s, cycle_s, scaling, *fitted(-1), spread, norms)
         return model, held_out
 
     def start(self) -> Memory:
-        return terms.start(len(self.channels))
+        return _start(len(self.channels))
 
     def residuals(self, stream: Stream, memory: Memory) -> Floats:
         """Continue a run over rows whose times rise."""
@@ -159,14 +165,23 @@ class LearnedModel:
         )
 
 
-def _state(memory: Memory) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    return (
-        memory["terms"],
-        memory["reading"],
-        memory["trend"],
-        memory["decimals"],
-        memory["offsets"],
-    )
+def _roughen(residuals: Floats, columns: Ints) -> None:
+    """Bring residuals of near-exact relations up to standard size in a fifth of the rows.
+
+    A gap or coarser rounding does the same in use, and the threshold must allow for that.
+    """
+    lacking = np.sqrt(np.maximum(1 - (residuals[:, columns] ** 2).mean(axis=0), 0.0))
+    rows = np.flatnonzero(np.arange(len(residuals)) // 40 % 5 == 0)
+    noise = generator(0, "roughening").standard_normal((len(rows), len(columns)))
+    residuals[np.ix_(rows, columns)] += noise * lacking * (lacking > 0.7)
+
+
+def _start(count: int) -> Memory:
+    return terms.start(count) | {"offsets": np.zeros((2 * count, SIZE)), "stretch": np.zeros(count)}
+
+
+def _state(memory: Memory) -> Any:
+    return tuple(memory[k] for k in ("terms", "reading", "trend", "decimals", "offsets", "stretch"))
 
 
 def _rows(

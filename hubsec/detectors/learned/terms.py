@@ -36,7 +36,6 @@ def start(channels: int) -> Memory:
         "reading": np.full(channels, np.nan),
         "trend": np.zeros((2, channels)),  # the running mean, and its weight
         "decimals": np.full(channels, -1.0),  # the finest seen so far; -1 before any
-        "offsets": np.zeros(2 * channels),
         "time": np.full(1, np.nan),
     }
 
@@ -83,7 +82,7 @@ def advance(
         value = (value - scaling.mean[i]) / scaling.deviation[i]
         terms[now] = value if np.isnan(value) else min(max(value, -1e6), 1e6)
         terms[now + TREND * count] = (
-            trend[0, i] if trend[1, i] * scaling.trend_rate > 0.1 else np.nan
+            trend[0, i] if trend[1, i] * scaling.trend_rate > 0.5 else np.nan
         )
         terms[now + USUAL_LAST * count] = terms[now + USUAL * count] if linked else np.nan
         terms[now + USUAL * count] = scaling.usual[slot, i]

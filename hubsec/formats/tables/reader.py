@@ -21,7 +21,7 @@ from hubsec.formats.tables.survey import Survey
 from hubsec.formats.tables.values import Column
 from hubsec.formats.tables.writer import write_csv
 from hubsec.support import Floats, Ints
-from hubsec.system.stream import Stream, is_counter, is_label_name
+from hubsec.system.stream import Stream, is_counter, is_label_name, microseconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,9 +139,9 @@ class TableFile:
         """Yield the table in time order. A wide file that is in order is never held whole."""
         if not self._slots() and not self._named_tags():
             time = localise(self._times, bool(self._survey.zoned), self._options.tz, None)
-            steps = np.diff(time.values)
-            repeats = int((steps == np.timedelta64(0)).sum())
-            if not (steps < np.timedelta64(0)).any() and not (repeats and self._roles.tags):
+            steps = np.diff(microseconds(time))
+            repeats = int((steps == 0).sum())
+            if not (steps < 0).any() and not (repeats and self._roles.tags):
                 del steps
                 notes, done = (*self._notes, *self._ignored([]), *self._repeats(time, repeats)), 0
                 names = [column.name for column in self._roles.channels]
@@ -230,7 +230,7 @@ class TableFile:
         values = np.hstack([values, label])
         if not time.is_monotonic_increasing:
             notes.append("the rows were not in time order, and have been sorted")
-            order = np.argsort(time.values, kind="stable")
+            order = np.argsort(microseconds(time), kind="stable")
             time, values = time[order], values[order]
         notes += self._repeats(time, int(time.duplicated().sum()))
         return self._table(time, names, values, tuple(notes))

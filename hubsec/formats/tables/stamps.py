@@ -184,7 +184,7 @@ def choose_order(candidates: dict[str, Ints], dotted: bool, example: str) -> tup
     best = [order for order in breaks if breaks[order] == min(breaks.values())]
     if len(best) > 1 and "ymd" in best:  # a short year in front is rare; it needs evidence
         best.remove("ymd")
-    if len(best) == 1 or np.array_equal(*(candidates[order] for order in best)):
+    if len(best) == 1 or np.array_equal(candidates[best[0]], candidates[best[1]]):
         return best[0], f"dates read as {best[0]}, which makes them even (--date-order overrides)"
     raise InputError(
         f"{example} may be day-first or month-first; set --date-order dmy or --date-order mdy"

@@ -14,44 +14,9 @@ from hubsec.formats.tables.cells import Block
 from hubsec.support import Floats
 
 MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "#nv", "nat"})
-STATES = {
-    **dict.fromkeys(
-        [
-            "on",
-            "true",
-            "yes",
-            "open",
-            "opened",
-            "running",
-            "run",
-            "active",
-            "ein",
-            "an",
-            "auf",
-            "ja",
-            "wahr",
-            "aan",
-        ],
-        1.0,
-    ),
-    **dict.fromkeys(
-        [
-            "off",
-            "false",
-            "no",
-            "closed",
-            "close",
-            "stopped",
-            "stop",
-            "inactive",
-            "aus",
-            "zu",
-            "nein",
-        ],
-        0.0,
-    ),
-    **{"falsch": 0.0, "uit": 0.0},
-}
+_ON = "on true yes open opened running run active ein an auf ja wahr aan"
+_OFF = "off false no closed close stopped stop inactive aus zu nein falsch uit"
+STATES = dict.fromkeys(_ON.split(), 1.0) | dict.fromkeys(_OFF.split(), 0.0)
 _SPACES = "[ '\u2019\u00a0\u202f\u2009]"
 _UNIT = "[%°µa-zA-Z€$£][%°µ²³a-zA-Z/]*[23]?(?:/[a-z]+)?"
 _DIGITS = rf"(?:\d|[.,]\d)(?:[\d.,]|{_SPACES}\d{{3}})*(?:[eE][-+]?\d+)?"

@@ -19,12 +19,8 @@ _ROWS = 50_000
 
 def _as_text(column: pd.Series) -> pa.Array:
     if pd.api.types.is_datetime64_any_dtype(column):
-        zoned = column.dt.tz is not None
-        stamps = pa.array(column.dt.as_unit("us"))
-        if zoned:
-            text = pc.strftime(stamps, "%Y-%m-%d %H:%M:%S%Ez")
-        else:
-            text = stamps.cast(pa.string())
+        stamps, form = pa.array(column.dt.as_unit("us")), "%Y-%m-%d %H:%M:%S%Ez"
+        text = pc.strftime(stamps, form) if column.dt.tz else stamps.cast(pa.string())
         return pc.replace_substring(text, ".000000", "")
     if pd.api.types.is_bool_dtype(column):
         return pa.array(column.to_numpy(dtype=np.int8))

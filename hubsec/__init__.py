@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from hubsec.dispatch.settings import Solver
     from hubsec.dispatch.stochastic import solve_uncertain
     from hubsec.dispatch.swarm import solve_swarm
+    from hubsec.envs.baselines3 import DetectionVecEnv
     from hubsec.envs.environment import Environment, load_environment
     from hubsec.evaluation.contest import contest
     from hubsec.evaluation.defend import audit, defend
@@ -49,6 +50,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Attack",
     "Case",
+    "DetectionVecEnv",
     "Detector",
     "DispatchModel",
     "Environment",
@@ -106,6 +108,7 @@ _MODULES = {
     "dispatch.settings": "Solver",
     "dispatch.stochastic": "solve_uncertain",
     "dispatch.swarm": "solve_swarm",
+    "envs.baselines3": "DetectionVecEnv",
     "envs.environment": "Environment load_environment",
     "evaluation.contest": "contest",
     "evaluation.defend": "audit defend",

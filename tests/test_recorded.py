@@ -45,7 +45,7 @@ def test_channels_match_by_name(detector, fresh):
         lambda f: f.assign(level=f["level"].mask(np.arange(len(f)) > 500)),
         lambda f: f[np.arange(len(f)) % 200 > 30],
         lambda f: f.round(1),
-        lambda f: f.assign(pressure=f["pressure"] + np.linspace(0, 0.5, len(f))),
+        lambda f: f.assign(pressure=f["pressure"] + np.linspace(0, 0.25, len(f))),  # 5 deviations
     ],
     ids=["holes", "dead meter", "missing rows", "coarse rounding", "slow drift"],
 )

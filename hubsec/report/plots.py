@@ -228,6 +228,7 @@ def timeline(
     if peaks.min() >= 0 and peaks.max() > 20 * threshold > 0:
         panel.set_yscale("symlog", linthresh=threshold / 10)
         panel.yaxis.set_major_formatter("{x:g}")
+        panel.set_ylim(0, 1.5 * peaks.max())
     panel.xaxis.set_major_formatter(ConciseDateFormatter(panel.xaxis.get_major_locator()))
     panel.set(
         xlabel=f"time ({time.tz})" if time.tz else "time",

@@ -12,6 +12,7 @@ from hubsec.support import Floats, Ints
 
 # Each regression follows its residual by at most a deviation in 48 rows, which absorbs only drift.
 _CREEP, _CREEP_LIMIT = 1 / 36, 0.75
+_UNLEARNED = 8.0  # larger residuals are no drift; learning them would echo after the attack
 _RECOVERY = 0.02
 
 
@@ -60,7 +61,7 @@ def _excess(now: Floats, blur: Floats, envelopes: Envelopes, out: Floats) -> Non
                 over, under = value - envelopes.high[k, i], envelopes.low[k, i] - value
                 if over > 0 or under > 0:
                     scale = envelopes.high_scale[k, i] if over > 0 else -envelopes.low_scale[k, i]
-                    size = max(max(over, under) - np.sqrt(3 * blur[i]), 0.0) / scale
+                    size = max(max(over, under) - np.sqrt(blur[i]), 0.0) / scale
                     out[i] = size if abs(size) > abs(out[i]) else out[i]
 
 
@@ -89,7 +90,8 @@ def run(
                 decimals[i] = decimals_of(values[t, i], before)
             if decimals[i] != before or rounding[i] < 0:
                 coarser = 100.0 ** -decimals[i] - 100.0 ** -scaling.decimals[i]
-                share = (1 + scaling.differenced[i]) / 12 / scaling.deviation[i] ** 2
+                # The worst case, not the mean square: on a slow channel the error persists.
+                share = (1 + scaling.differenced[i]) / 4 / scaling.deviation[i] ** 2
                 rounding[i] = max(coarser, 0.0) * share if decimals[i] >= 0 else 0.0
         changed = False
         for k in range(len(terms)):
@@ -107,7 +109,7 @@ def run(
                         break
             if not weights[r, -1]:
                 continue
-            residual, size = 0.0, 0.0
+            residual, size = 0.0, 1e-9
             for k in range(pairs.shape[1]):
                 if weights[r, k]:
                     products[k] = terms[pairs[r, k, 0]] * terms[pairs[r, k, 1]]
@@ -116,6 +118,8 @@ def run(
             out[t, r] = residual
             # Half goes to the constant, and half to all the weights by normalised least squares.
             step = creep * min(max(residual, -_CREEP_LIMIT), _CREEP_LIMIT) / 2
+            step *= abs(residual) < _UNLEARNED
+            trend[2, r % count] = abs(residual) >= _UNLEARNED
             offsets[r, 0] += step
             for k in range(pairs.shape[1] if creep else 0):
                 if weights[r, k]:

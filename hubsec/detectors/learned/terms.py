@@ -34,7 +34,7 @@ def start(channels: int) -> Memory:
     return {
         "terms": terms,
         "reading": np.full(channels, np.nan),
-        "trend": np.zeros((2, channels)),  # the running mean, and its weight
+        "trend": np.zeros((3, channels)),  # the running mean, its weight, and whether it is paused
         "decimals": np.full(channels, -1.0),  # the finest seen so far; -1 before any
         "time": np.full(1, np.nan),
     }
@@ -68,7 +68,7 @@ def advance(
     count, linked = len(row), steps < 3.5  # NaN, for a first row, is not linked either
     for i in range(count):
         now, was = 1 + i, terms[1 + i]
-        if not np.isnan(was):
+        if not np.isnan(was) and not trend[2, i]:
             trend[1, i] += 1
             trend[0, i] += (was - trend[0, i]) * max(scaling.trend_rate, 1 / trend[1, i])
         value = row[i]
@@ -97,7 +97,7 @@ def tabulate(
     terms, last, trend = (
         np.full(1 + BLOCKS * count, np.nan),
         np.full(count, np.nan),
-        np.zeros((2, count)),
+        np.zeros((3, count)),
     )
     terms[0] = 1.0
     table = np.empty(((len(values) + every - 1) // every, len(terms)))

@@ -40,7 +40,10 @@ if TYPE_CHECKING:
     from hubsec.optimize.priority import priority_selection
     from hubsec.optimize.salp import salp_swarm
     from hubsec.optimize.unscented import sigma_points
+    from hubsec.planning.harden import harden
+    from hubsec.planning.size import size
     from hubsec.report.demo import demo
+    from hubsec.report.planning import write_plan
     from hubsec.report.studies import run_study
     from hubsec.report.timeline import write_timeline
     from hubsec.system.case import Case
@@ -76,6 +79,7 @@ __all__ = [
     "detect",
     "evaluate",
     "export_case",
+    "harden",
     "list_cases",
     "load_case",
     "load_detector",
@@ -89,10 +93,12 @@ __all__ = [
     "score_alarms",
     "sigma_points",
     "simulate",
+    "size",
     "solve_dispatch",
     "solve_swarm",
     "solve_uncertain",
     "train",
+    "write_plan",
     "write_timeline",
 ]
 
@@ -125,7 +131,10 @@ _MODULES = {
     "optimize.priority": "priority_selection",
     "optimize.salp": "salp_swarm",
     "optimize.unscented": "sigma_points",
+    "planning.harden": "harden",
+    "planning.size": "size",
     "report.demo": "demo",
+    "report.planning": "write_plan",
     "report.studies": "run_study",
     "report.timeline": "write_timeline",
     "system.case": "Case",

@@ -108,7 +108,7 @@ def to_pypsa(network):
     return peer
 
 
-def optimise(peer):
+def optimise(peer, **more):
     """Solve with HiGHS on one thread through PyPSA's quickest route, and return the optimum."""
     with warnings.catch_warnings(action="ignore"):
         options = {"output_flag": False, "threads": 1}
@@ -117,6 +117,7 @@ def optimise(peer):
             io_api="direct",
             solver_options=options,
             include_objective_constant=False,
+            **more,
         )
     assert status == ("ok", "optimal"), status
     return peer.objective

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 import hubsec
-from hubsec.cli import detecting, operating, studying
+from hubsec.cli import detecting, operating, planning, studying
 from hubsec.cli.terminal import complain, reporting
 from hubsec.errors import HubsecError, SolveError
 
@@ -43,7 +43,8 @@ app.add_typer(operating.cases, name="cases")
 for _command in (
     *(operating.dispatch, operating.simulate),
     *(detecting.inspect, detecting.train, detecting.detect, detecting.watch),
-    *(studying.evaluate, studying.defend, studying.audit, studying.run),
+    *(studying.evaluate, studying.defend, studying.audit),
+    *(planning.size, planning.harden, studying.run),
 ):
     app.command()(_command)
 

@@ -22,12 +22,24 @@ _BOUNDS = {  # what a variable's lower and upper bound stand for
     "reserve": (None, "ramp limit on reserve"),
     "on": ("on/off state", "on/off state"),
 }
-_IMPLIED = ("balance", "voltage law", "stored amount", "switching", "segment", "part-load", "cost")
+_IMPLIED = (
+    "peak",
+    "balance",
+    "voltage law",
+    "stored amount",
+    "switching",
+    "segment",
+    "part-load",
+    "cost",
+)
 _MOST = 8
 
 
-def diagnose(scenarios: Sequence[tuple[Numbers, Network]]) -> str:
-    """Name the places, hours and limits in conflict in the first scenario that has any."""
+def diagnose(scenarios: Sequence[tuple[Numbers, Network]], shared: Numbers | None = None) -> str:
+    """Name the places, hours and limits in conflict in the first scenario that has any.
+
+    `shared` holds limits that span the scenarios, such as a budget.
+    """
     program = scenarios[0][0].program
     weights = np.full(len(program.row_lower), _RIGID)
     for numbers, _ in scenarios:
@@ -37,9 +49,18 @@ def diagnose(scenarios: Sequence[tuple[Numbers, Network]]) -> str:
     if conflict := find_conflict(program, weights):
         for numbers, network in scenarios:
             if broken := list(_broken(numbers, network, conflict)):
-                limits = list(_limits(numbers, network, conflict))
+                limits = [*_shared_limits(shared, conflict), *_limits(numbers, network, conflict)]
                 return "\n".join([f"{heading}:", *_listed(broken), *_limits_section(limits)])
     return f"{heading}: {some(_crossed(*scenarios[0])) or 'its limits are at odds by a hair'}"
+
+
+def _shared_limits(shared: Numbers | None, conflict: Conflict) -> list[str]:
+    if shared is None:
+        return []
+    rows = [key for key, at in shared.rows.items() if conflict.row_pressure[at].any()]
+    full = [key for key, at in shared.columns.items() if (conflict.column_pressure[at] < 0).any()]
+    named = [f'{name} of "{part}"' for part, name in rows]
+    return named + [f'largest {name} of "{part}"' for part, name in full]
 
 
 def _limits_section(limits: list[str]) -> list[str]:

@@ -20,6 +20,10 @@ from hubsec.system.network import Network
 _STAGE_STEPS = 72
 
 
+def engine(program: Program, solver: Solver) -> HighsSolver | PyomoSolver:
+    return HighsSolver(program) if solver.name == "highs" else PyomoSolver(program, solver.name)
+
+
 def _structure(network: Network) -> object:
     """All that goes into the constraint matrix, and so cannot change between solves."""
     return (
@@ -34,7 +38,10 @@ def _structure(network: Network) -> object:
             )
             for u in network.units
         ],
-        [(s.name, s.node, s.limits(network.step_h), s.dynamics(1.0)) for s in network.stores],
+        [
+            (s.name, s.node, s.limits(network.step_h), s.dynamics(1.0), s.opening)
+            for s in network.stores
+        ],
         [demand.node for demand in network.demands],
         [(line.name, line.start, line.end, line.reactance, line.shift) for line in network.lines],
     )
@@ -71,11 +78,7 @@ class _Compiled:
         self.exclusive = exclusive
         self._loaded: list[Network | None] = [None] * len(weights)
         self.readers = [formulation.Reader(numbers, network) for numbers in self.numbers]
-        self.solver = (
-            HighsSolver(self.program)
-            if solver.name == "highs"
-            else PyomoSolver(self.program, solver.name)
-        )
+        self.solver = engine(self.program, solver)
 
     def solve(
         self, networks: Sequence[Network], gap: float, time_limit_s: float | None

@@ -94,8 +94,8 @@ class Schedule:
     def max_balance_error(self) -> float:
         return float(np.abs(imbalance(self.network, self.arrays)).max())
 
-    def supply(self, carrier: str) -> pd.DataFrame:
-        """A carrier's net supply by kind of device; what a kind takes is negative."""
+    def supply(self, carrier: str, *, by_name: bool = False) -> pd.DataFrame:
+        """A carrier's net supply by kind of device, or by name; what is taken is negative."""
         network, arrays = self.network, self.arrays
         inside = np.array([node.carrier == carrier for node in network.nodes])
         index, found = network.node_index, []
@@ -103,9 +103,10 @@ class Schedule:
             net = flow * sum(r for node, r in unit.ports.items() if inside[index[node]])
             if unit.input and inside[index[unit.input]]:
                 net = net - unit.extra_input(flow)
-            found.append(("transformer loss" if unit.tariff is not None else unit.kind, net))
+            kind = "transformer loss" if unit.tariff is not None else unit.kind
+            found.append((unit.name if by_name else kind, net))
         for store, net in zip(network.stores, (arrays.discharge - arrays.charge).T, strict=True):
-            found.append((store.kind, net * inside[index[store.node]]))
+            found.append((store.name if by_name else store.kind, net * inside[index[store.node]]))
         found += [("unserved", arrays.unserved @ inside), ("spill", -(arrays.spill @ inside))]
         kinds: dict[str, Any] = {}
         for kind, net in found:

@@ -6,6 +6,7 @@ from typing import Any
 import tomli_w
 
 from hubsec.errors import InputError, located
+from hubsec.formats.calendar import CalendarProfile, LookupProfile
 from hubsec.formats.documents import VERSION_KEY, read_document
 from hubsec.formats.files import PathLike, reading, write_text
 from hubsec.formats.matpower import DcModel, read_grid
@@ -67,6 +68,10 @@ def _load_profiles(data: dict[str, Any], folder: Path) -> None:
         with located(f"profiles, {name}"):
             if keys & {"weather", "quantity"}:
                 profiles[name] = WeatherProfile.parse(entry).load(folder, time)
+            elif keys & {"daily", "weekend", "monthly"}:
+                profiles[name] = CalendarProfile.parse(entry).load(time)
+            elif keys & {"of", "lookup"}:
+                profiles[name] = LookupProfile.parse(entry).load(profiles)
             elif keys & {"file", "column"}:
                 profiles[name] = FileProfile.parse(entry).load(folder, time)
 

@@ -38,17 +38,24 @@ def _hourly(table: pd.DataFrame, step_h: float, **keys: str) -> pd.DataFrame:
     return wide.melt("hour", var_name="series").assign(**keys)
 
 
+def supply_table(plan: Schedule, *, by_name: bool = False) -> pd.DataFrame:
+    units = {node.carrier: node.unit for node in plan.network.nodes}
+    supply = {carrier: plan.supply(carrier, by_name=by_name) for carrier in units}
+    parts = [
+        _hourly(each, plan.network.step_h, carrier=c, unit=units[c]) for c, each in supply.items()
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
 def dispatch_tables(plan: Schedule) -> Tables:
     """Supply by carrier, and each unit's flow by kind."""
     network, flows = plan.network, plan.flows
-    units = {node.carrier: node.unit for node in network.nodes}
-    supply = [_hourly(plan.supply(c), network.step_h, carrier=c, unit=u) for c, u in units.items()]
     by_unit = [
         _hourly(flows[[u.name]], network.step_h, kind=u.kind, unit=network.node(u.output).unit)
         for u in network.units
     ]
     return {
-        "supply": pd.concat(supply, ignore_index=True),
+        "supply": supply_table(plan),
         "unit_flows": pd.concat(by_unit, ignore_index=True),
     }
 

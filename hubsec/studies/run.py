@@ -13,6 +13,7 @@ from hubsec.formats.files import PathLike, reading
 from hubsec.studies.attackers import AttackerStudy
 from hubsec.studies.detection import DetectionStudy
 from hubsec.studies.paper import PaperStudy
+from hubsec.studies.planning import PlanningStudy
 from hubsec.studies.recorded import RecordedStudy
 from hubsec.studies.study import Study
 from hubsec.studies.work import Tables
@@ -23,6 +24,7 @@ KINDS: dict[str, type[Study]] = {
     "attackers": AttackerStudy,
     "recorded": RecordedStudy,
     "paper": PaperStudy,
+    "planning": PlanningStudy,
 }
 _RECORDED = (
     "numpy",

@@ -14,6 +14,7 @@ from hubsec.system.general import Carrier, Converter, Demand, Source, Store
 from hubsec.system.grid import Bus, Generator, Line, Reserve
 from hubsec.system.hub import Hub
 from hubsec.system.network import GRID, Network, Node, Part
+from hubsec.system.planning import Planning
 from hubsec.system.renewables import PV, Tidal, Wind
 from hubsec.system.series import Profile, Sampler
 from hubsec.system.timeline import Timeline
@@ -47,6 +48,7 @@ class Case(Definition):
     demands: tuple[Demand, ...] = ()
     reserve: Reserve | None = None
     uncertainty: Uncertainty | None = None
+    planning: Planning | None = None
     protected_meters: tuple[Name, ...] = ()
 
     @model_validator(mode="after")
@@ -71,6 +73,9 @@ class Case(Definition):
         for name in self.uncertainty.deviation if self.uncertainty else ():
             if name not in factors:
                 raise ValueError(f'uncertainty: unknown factor "{name}"; {suggest(name, factors)}')
+        if self.planning:
+            with located("planning"):
+                self.planning.check(built)
         in_use = [*_STANDARD_UNITS, *(bus.carrier for bus in self.buses)]
         for name in self.carriers:
             if name not in in_use:

@@ -13,7 +13,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from hubsec.support import Floats
+from hubsec.support import Bools, Floats
 
 GRID = "grid"  # the party that owns whatever is outside the hubs
 
@@ -66,6 +66,7 @@ class Unit:
     reserve_cost: float | None = None  # None: offers no reserve
     weather: str | None = None
     opposite: str | None = None  # a unit that must not run at the same time
+    cut: Bools | None = None  # the steps in which it is disconnected, and cannot take either
     held: Floats | None = None  # a flow that has been decided already
     tariff: Floats | None = None  # paid for the flow by the receiving party to the sending one
 
@@ -80,7 +81,8 @@ class Unit:
     @property
     def lowest(self) -> float | Floats:
         """The least flow of a unit that is always on: an outage overrides its minimum."""
-        return np.minimum(self.minimum, self.available) if self.minimum > 0 else self.minimum
+        least = np.minimum(self.minimum, self.available) if self.minimum > 0 else self.minimum
+        return least if self.cut is None else least * ~self.cut
 
     def extra_input(self, flow: Floats) -> Floats:
         """What part load adds to the input at the nominal ratio."""
@@ -108,6 +110,7 @@ class Store:
     loss_per_h: float = 0.0
     cost: float = 0.0  # per amount discharged
     shortfall_cost: float | None = None  # makes `final` a priced wish instead of a limit
+    opening: Literal["given", "cyclic", "free"] = "given"  # or a variable, returned to or not
     held: Floats | None = None  # a net discharge that has been decided already
 
     @property

@@ -5,6 +5,7 @@
     level[last] + shortfall >= final
 
 `keep`, `gain` and `drain` come from `Store.dynamics`. The shortfall is 0 unless it has a price.
+In planning the opening level is a variable, and takes the place of `initial` and `final`.
 """
 
 import math
@@ -21,14 +22,15 @@ def declare(model: Equations, store: Store) -> None:
     level, shortfall = model.variable(name, "level"), model.variable(name, "shortfall", count=1)
     model.inject(store.node, -1.0, charge)
     model.inject(store.node, 1.0, discharge)
+    opening = 0.0 if store.opening == "given" else model.variable(name, "opening", count=1)[0]
     keep, gain, drain = store.dynamics(model.step_h)
-    steps = zip(level, [0.0, *level], charge, discharge, strict=False)
+    steps = zip(level, [opening, *level], charge, discharge, strict=False)
     model.require(
         name,
         "stored amount",
         (e - keep * was - gain * c + drain * d == 0 for e, was, c, d in steps),
     )
-    model.require(name, "final level", [level[-1] + shortfall[0] >= 0])
+    model.require(name, "final level", [level[-1] + shortfall[0] - opening >= 0])
 
 
 def load(numbers: Numbers, store: Store) -> None:
@@ -40,6 +42,10 @@ def load(numbers: Numbers, store: Store) -> None:
         numbers.variable(name, way, *((0.0, limit) if held is None else (held, held)), cost=cost)
     numbers.variable(name, "level", store.minimum, store.capacity)
     numbers.variable(name, "shortfall", 0.0, 0.0 if price is None else math.inf, cost=price or 0.0)
-    kept = store.dynamics(numbers.step_h)[0] * store.initial
-    numbers.bound(name, "stored amount", kept, kept, step=0)
-    numbers.bound(name, "final level", lower=store.final)
+    if store.opening == "given":
+        kept = store.dynamics(numbers.step_h)[0] * store.initial
+        numbers.bound(name, "stored amount", kept, kept, step=0)
+        numbers.bound(name, "final level", lower=store.final)
+    else:
+        numbers.variable(name, "opening", store.minimum, store.capacity)
+        numbers.bound(name, "final level", lower=0.0 if store.opening == "cyclic" else -math.inf)

@@ -1,0 +1,1 @@
+"""What to build at one site, for outages and for cyber-attacks."""

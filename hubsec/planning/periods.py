@@ -75,7 +75,7 @@ def _with_tiers(network: Network, planning: Planning, allowed: Bools) -> Network
     """Add a source for each tier at each demand, which stands for shedding it."""
     shed = [
         Unit(
-            f"{demand.name} ({tier.name})",
+            f"{demand.name} shed ({tier.name})",
             SHED,
             {demand.node: 1.0},
             float(np.abs(demand.rate).max()),

@@ -44,8 +44,10 @@ if TYPE_CHECKING:
     from hubsec.planning.size import size
     from hubsec.report.demo import demo
     from hubsec.report.planning import write_plan
+    from hubsec.report.sharing import write_sharing
     from hubsec.report.studies import run_study
     from hubsec.report.timeline import write_timeline
+    from hubsec.sharing.share import share
     from hubsec.system.case import Case
     from hubsec.system.stream import Stream
 
@@ -91,6 +93,7 @@ __all__ = [
     "salp_swarm",
     "save_case",
     "score_alarms",
+    "share",
     "sigma_points",
     "simulate",
     "size",
@@ -99,6 +102,7 @@ __all__ = [
     "solve_uncertain",
     "train",
     "write_plan",
+    "write_sharing",
     "write_timeline",
 ]
 
@@ -135,8 +139,10 @@ _MODULES = {
     "planning.size": "size",
     "report.demo": "demo",
     "report.planning": "write_plan",
+    "report.sharing": "write_sharing",
     "report.studies": "run_study",
     "report.timeline": "write_timeline",
+    "sharing.share": "share",
     "system.case": "Case",
     "system.stream": "Stream",
 }

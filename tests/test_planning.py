@@ -14,7 +14,7 @@ from hubsec.planning.days import typical_days
 from hubsec.planning.harden import resilience_index, targets_of
 from hubsec.planning.interdiction import Operator, Strike, best_campaign, worst_strikes
 from hubsec.planning.survival import ride_through
-from hubsec.studies.planning import changed
+from hubsec.studies.sweeps import changed
 
 HOURS = np.arange(24)
 LOAD = 0.3 + 0.2 * np.exp(-(((HOURS - 18) / 3.0) ** 2))

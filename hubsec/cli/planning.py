@@ -1,4 +1,4 @@
-"""The commands size and harden."""
+"""The commands size, harden and share."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -113,3 +113,44 @@ def harden(
         workers=workers,
     )
     _finish(result, out, json, ("planning_cost", "best_iteration"))
+
+
+def share(
+    case: options.Case,
+    modes: Annotated[
+        str | None,
+        Option(metavar="A,B", help="Of independent, networked, attacked, resilient and central."),
+    ] = None,
+    sigma: Annotated[float | None, Option(help="The weight of stored energy.")] = None,
+    preamble_length: Annotated[
+        int | None, Option(help="Fewer values than there are microgrids compress it.")
+    ] = None,
+    workers: options.Workers = None,
+    out: Annotated[Path | None, Option(help="A folder for the report and the tables.")] = None,
+    seed: options.Seed = 0,
+    json: options.Json = False,
+) -> None:
+    """Let islanded microgrids share power while their messages are attacked."""
+    from hubsec.sharing.share import MODES
+
+    if out:
+        options.output(out / "report.html")
+    result = hubsec.share(
+        case,
+        modes=options.listed(modes) or MODES,
+        sigma=sigma,
+        preamble_length=preamble_length,
+        seed=seed,
+        workers=workers,
+    )
+    if out:
+        hubsec.write_sharing(result, out)
+    summary = result.summary()
+    if json:
+        say_json(summary)
+        return
+    keys = ("step_size", "consensus_iterations", "share_of_central_gain", "fallback_steps")
+    say_figures({key: summary[key] for key in keys})
+    say_table(result.by_mode)
+    if out:
+        say(f"\nWrote {out / 'report.html'}")

@@ -12,7 +12,7 @@ from hubsec.formats.tables.writer import write_csv
 from hubsec.planning.harden import Hardening
 from hubsec.planning.size import Sizing
 from hubsec.planning.survival import LONGEST_H, Survival
-from hubsec.report import plots
+from hubsec.report import plots, sections
 from hubsec.report.page import Page
 from hubsec.report.style import panels, styled
 from hubsec.studies.paper import supply_table
@@ -108,6 +108,4 @@ def write_plan(result: Sizing | Hardening, out: PathLike) -> None:
 def study_page(page: Page, tables: Tables) -> None:
     page.text("Sizes are in kW and kWh. Columns that are zero or empty throughout are left out.")
     for name, table in tables.items():
-        page.section(name.replace("_", " ").capitalize())
-        shown = table.loc[:, (table.notna() & (table != 0)).any()]
-        page.table(shown.rename(columns=lambda path: path.removeprefix("planning.")))
+        sections.swept_table(page, name, table)

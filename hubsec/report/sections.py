@@ -45,3 +45,11 @@ def survival_plot(page: Page, survival: pd.DataFrame, seconds: float) -> None:
         first, ("time_s", "time since the onset (s)"), ("undetected", "share undetected")
     )
     page.plot(figure, "The share of attacks still undetected over time")
+
+
+def swept_table(page: Page, name: str, table: pd.DataFrame) -> None:
+    """Without the columns that are zero or empty throughout, and with paths cut to their ends."""
+    page.section(name.replace("_", " ").capitalize())
+    shown = table.loc[:, (table.notna() & (table != 0)).any()]
+    ends = [str(path).rpartition(".")[2] for path in shown.columns]
+    page.table(shown.set_axis(ends, axis=1) if len(set(ends)) == len(ends) else shown)

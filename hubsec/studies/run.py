@@ -15,6 +15,7 @@ from hubsec.studies.detection import DetectionStudy
 from hubsec.studies.paper import PaperStudy
 from hubsec.studies.planning import PlanningStudy
 from hubsec.studies.recorded import RecordedStudy
+from hubsec.studies.sharing import SharingStudy
 from hubsec.studies.study import Study
 from hubsec.studies.work import Tables
 
@@ -25,6 +26,7 @@ KINDS: dict[str, type[Study]] = {
     "recorded": RecordedStudy,
     "paper": PaperStudy,
     "planning": PlanningStudy,
+    "sharing": SharingStudy,
 }
 _RECORDED = (
     "numpy",

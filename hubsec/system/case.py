@@ -17,6 +17,7 @@ from hubsec.system.network import GRID, Network, Node, Part
 from hubsec.system.planning import Planning
 from hubsec.system.renewables import PV, Tidal, Wind
 from hubsec.system.series import Profile, Sampler
+from hubsec.system.sharing import Sharing
 from hubsec.system.timeline import Timeline
 from hubsec.system.uncertainty import WEATHER, Uncertainty
 
@@ -49,6 +50,7 @@ class Case(Definition):
     reserve: Reserve | None = None
     uncertainty: Uncertainty | None = None
     planning: Planning | None = None
+    sharing: Sharing | None = None
     protected_meters: tuple[Name, ...] = ()
 
     @model_validator(mode="after")
@@ -76,6 +78,9 @@ class Case(Definition):
         if self.planning:
             with located("planning"):
                 self.planning.check(built)
+        if self.sharing:
+            with located("sharing"):
+                self.sharing.check(built, Sampler(self.profiles, self.time))
         in_use = [*_STANDARD_UNITS, *(bus.carrier for bus in self.buses)]
         for name in self.carriers:
             if name not in in_use:

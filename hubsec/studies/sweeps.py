@@ -1,0 +1,74 @@
+"""Runs one computation again and again, with values of a case changed."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any, TypeVar
+
+import pandas as pd
+from pydantic import Field
+
+from hubsec.cases import is_built_in, load_case
+from hubsec.errors import InputError, choose, located
+from hubsec.studies.study import Study
+from hubsec.studies.work import Tables, Task, Work
+from hubsec.system.case import Case
+from hubsec.system.definition import Definition
+
+
+def changed(part: Any, path: Sequence[str], value: Any) -> Any:
+    """`part` with the value at a path replaced. Lists are entered by name, by index or by "*"."""
+    if not path:
+        return None if value == "none" else value
+    key, *rest = path
+    if isinstance(part, Definition):
+        choose("key", key, dict(part))
+        return part.replace(**{key: changed(getattr(part, key), rest, value)})
+    if isinstance(part, dict):
+        choose("key", key, part if rest else [key])
+        return part | {key: changed(part.get(key), rest, value)}
+    if not isinstance(part, tuple):
+        raise InputError(f'there is no table or list in which to find "{key}"')
+    places = {str(k): k for k in range(len(part))}
+    places |= {each.name: k for k, each in enumerate(part) if hasattr(each, "name")}
+    choose("entry", key, [*places, "*"])
+    chosen = places.values() if key == "*" else [places[key]]
+    return tuple(changed(each, rest, value) if k in chosen else each for k, each in enumerate(part))
+
+
+class Sweep(Definition):
+    """Runs every combination of `vary`, with `set` applied, into rows of `table`."""
+
+    table: Annotated[str, Field(pattern=r"^[a-z0-9_]+$")]
+    set: dict[str, Any] = Field(default_factory=dict)
+    vary: dict[str, Annotated[tuple[Any, ...], Field(min_length=1)]] = Field(default_factory=dict)
+
+
+S = TypeVar("S", bound=Sweep)
+
+
+class SweptStudy(Study):
+    """`set` changes the case for all sweeps."""
+
+    case: str
+    set: dict[str, Any] = Field(default_factory=dict)
+
+    def swept(self, work: Work, sweeps: Sequence[S], task: Callable[[Case, S], Task]) -> Tables:
+        """Gather each task's "rows" under its sweep's table, and other tables under their names."""
+        base = load_case(self.case if is_built_in(self.case) else work.source.parent / self.case)
+        tasks, labels = [], []
+        for sweep in sweeps:
+            for values in itertools.product(*sweep.vary.values()):
+                case, varied = base, dict(zip(sweep.vary, values, strict=True))
+                for path, value in (self.set | sweep.set | varied).items():
+                    with located(f"{work.source}: {sweep.table}: {path}"):
+                        case = changed(case, path.split("."), value)
+                tasks.append(task(case, sweep))
+                plain = {k: v if isinstance(v, int | float) else str(v) for k, v in varied.items()}
+                labels.append((sweep.table, plain))
+        tables: dict[str, list[dict[Any, Any]]] = defaultdict(list)
+        for (name, varied), found in zip(labels, work.run(tasks, "Sweeping"), strict=True):
+            for key, table in found.items():
+                rows = [varied | row for row in table.to_dict("records")]
+                tables[name if key == "rows" else f"{name}_{key}"] += rows
+        return {name: pd.DataFrame(rows) for name, rows in tables.items()}

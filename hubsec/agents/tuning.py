@@ -28,7 +28,10 @@ _OPTIONS: dict[str, tuple[Any, ...]] = {
     ),
 }
 _VALIDATION_EPISODES = 1000
-_VALIDATION_DAYS = 3.0
+_VALIDATION_DAYS = 10.0
+# A table has few scores. If its highest proves too common in calibration, it can never alarm,
+# so settings are judged at this share of the budget.
+_MARGIN = 0.5
 _PATIENCE = 30  # samples of delay that count as a miss
 
 
@@ -57,7 +60,7 @@ class Tuning:
         settings, training = self.settings(chosen), self._training
         scores = state_scores(learn_table(training.examples, settings, training.seed))
         clean = scores[settings.quantiser.encode(self._clean)]
-        threshold = Calibration.of([clean], training.model.step_s).threshold(self._rate)
+        threshold = Calibration.of([clean], training.model.step_s).threshold(_MARGIN * self._rate)
         age = self._attacks.age
         caught = (scores[settings.quantiser.encode(self._attacks.features)] > threshold) & (
             age >= 0

@@ -92,10 +92,10 @@ def scaling():
     """
     runs = {
         n: json.loads(subprocess.check_output([sys.executable, "-c", script, str(n)]))
-        for n in (365, 3650)
+        for n in (36, 365)
     }
-    growth = runs[3650]["seconds"] / runs[365]["seconds"]
-    return {"scaling": {"year": runs[365], "ten_years": runs[3650], "time_for_ten_times": growth}}
+    growth = runs[365]["seconds"] / runs[36]["seconds"]
+    return {"scaling": {"36_days": runs[36], "year": runs[365], "time_for_ten_times": growth}}
 
 
 if __name__ == "__main__":

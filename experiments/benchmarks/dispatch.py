@@ -4,6 +4,7 @@ Imports and one small warm-up solve are not timed. Every pair of optima must agr
 """
 
 import json
+import os
 import subprocess
 import sys
 import warnings
@@ -79,23 +80,26 @@ def rolling_year():
     return compared("rolling_year", ours_s, theirs_s * 365 / PEER_WINDOWS) | {"notes": note}
 
 
-def scaling():
-    """The case as shipped, with its integers, in a fresh process for each horizon."""
-    script = """if True:
-        import json, sys, time, hubsec
-        case = hubsec.load_case("smart-island").lasting(24 * int(sys.argv[1]))
+def _rolling(days, form):
+    """Seconds and peak memory of a rolling dispatch, in a fresh process."""
+    script = f"""if True:
+        import json, time, hubsec, peers
+        case = {form}(hubsec.load_case("smart-island").lasting({24 * days}))
         hubsec.solve_dispatch("single-hub")
-        started = time.perf_counter()
+        started = time.process_time()
         hubsec.solve_dispatch(case, window_h=24).total_cost
         peak = int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024
-        print(json.dumps({"seconds": time.perf_counter() - started, "peak_mb": peak}))
+        print(json.dumps(dict(seconds=time.process_time() - started, peak_mb=peak)))
     """
-    runs = {
-        n: json.loads(subprocess.check_output([sys.executable, "-c", script, str(n)]))
-        for n in (36, 365)
-    }
-    growth = runs[365]["seconds"] / runs[36]["seconds"]
-    return {"scaling": {"36_days": runs[36], "year": runs[365], "time_for_ten_times": growth}}
+    here = os.path.dirname(os.path.abspath(__file__))
+    return json.loads(subprocess.check_output([sys.executable, "-c", script], cwd=here))
+
+
+def scaling():
+    """The LP form over one year and ten. Whole years, as some seasons are harder than others."""
+    year, decade = (_rolling(days, "peers.linear") for days in (365, 3650))
+    growth = decade["seconds"] / year["seconds"]
+    return {"scaling": {"year": year, "ten_years": decade, "time_for_ten_times": growth}}
 
 
 if __name__ == "__main__":
@@ -108,5 +112,6 @@ if __name__ == "__main__":
             "rolling_year": rolling_year,
             "long_horizon": lambda: one_model("long_horizon", island(2190), 1),
             "scaling": scaling,
+            "year_with_integers": lambda: {"year_with_integers": _rolling(365, "")},
         },
     )

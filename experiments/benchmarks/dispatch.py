@@ -4,10 +4,10 @@ Imports and one small warm-up solve are not timed. Every pair of optima must agr
 """
 
 import json
-import os
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -91,7 +91,7 @@ def _rolling(days, form):
         peak = int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024
         print(json.dumps(dict(seconds=time.process_time() - started, peak_mb=peak)))
     """
-    here = os.path.dirname(os.path.abspath(__file__))
+    here = Path(__file__).parent
     return json.loads(subprocess.check_output([sys.executable, "-c", script], cwd=here))
 
 

@@ -19,7 +19,7 @@ import hubsec
 from hubsec.agents.sarsa import SarsaSettings, learn_table
 from hubsec.catalogue import BUILT_IN
 from hubsec.detectors import evidence
-from hubsec.detectors.calibration import Calibration, count_alarms, per_day
+from hubsec.detectors.calibration import Calibration, count_alarms, default_budget, per_day
 from hubsec.detectors.detector import fit_together
 from hubsec.detectors.run import runs_of
 from hubsec.detectors.training import HistoryTraining
@@ -80,7 +80,8 @@ def test_the_contract(name, setting, tmp_path):
     detector, stream = setting[0][name], setting[1]
     found = detector.detect(stream)
     assert found.alarm[200:215].any()
-    assert len(runs_of(found.alarm[:200])) <= 1
+    expected = 200 * default_budget(stream.step_s) * stream.step_s / 86_400
+    assert len(runs_of(found.alarm[:200])) <= stats.poisson.ppf(0.999, expected)
     assert found.alarm[:200].mean() < 0.1
     assert np.median(found.score[205:260]) > np.median(found.score[:200])
     assert found.alarm[330:].mean() < 0.2

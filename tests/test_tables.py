@@ -1,3 +1,4 @@
+import functools
 import io
 import zipfile
 
@@ -264,9 +265,8 @@ def test_reading_in_many_blocks_changes_nothing(read, monkeypatch):
     )
 
 
-@settings(max_examples=200)
-@given(data=st.data(), kind=st.sampled_from(["csv", "long", "parquet", "xlsx"]))
-def test_a_damaged_table_raises_only_our_errors(read, data, kind):
+@functools.cache  # a workbook holds the time at which it was written
+def sample_bytes(kind):
     frame, book = CLEAN[:8], io.BytesIO()
     if kind == "xlsx":
         frame.to_excel(book)
@@ -274,7 +274,13 @@ def test_a_damaged_table_raises_only_our_errors(read, data, kind):
         "csv": frame.to_csv(date_format="%d.%m.%Y %H:%M"),
         "long": frame.reset_index().melt("time").to_csv(index=False),
     }
-    original = texts[kind].encode() if kind in texts else book.getvalue() or frame.to_parquet()
+    return texts[kind].encode() if kind in texts else book.getvalue() or frame.to_parquet()
+
+
+@settings(max_examples=200)
+@given(data=st.data(), kind=st.sampled_from(["csv", "long", "parquet", "xlsx"]))
+def test_a_damaged_table_raises_only_our_errors(read, data, kind):
+    original = sample_bytes(kind)
     try:
         assert read(data.draw(damaged(original))).summary()["rows"] > 0
     except hubsec.InputError as error:

@@ -75,10 +75,11 @@ class Mqtt(Feed):
         client.on_message, client.on_disconnect = self._received, self._disconnected
         self._queue: queue.Queue[Any] = queue.Queue(10 * _BATCH)
         self._taken: list[Any] = []
-        self._open = False
+        self._open = self._accepted = False
 
     def _connected(self, client: Any, _: Any, flags: Any, reason: Any, properties: Any) -> None:
-        if not reason.is_failure:
+        self._accepted = not reason.is_failure
+        if self._accepted:
             client.subscribe(self._topic, qos=1)
         elif reason != "Server unavailable":
             self._put(InputError(f"the broker refused the connection: {reason}"))
@@ -90,7 +91,7 @@ class Mqtt(Feed):
             _log.info("subscribed to %s", self._topic)
 
     def _disconnected(self, *_: Any) -> None:
-        if self._open:
+        if self._open and self._accepted:
             _log.warning("lost the broker; reconnecting")
 
     def _received(self, client: Any, _: Any, message: Any) -> None:

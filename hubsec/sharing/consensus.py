@@ -13,12 +13,12 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, laplacian
-from scipy.sparse.linalg import matrix_power
 
 from hubsec.support import Floats, Ints
 
 ACCURACY = 1e-4  # the spread after the iterations of Eq. 26, as a share of the first
 _BITS = 64
+_FEW = 16
 
 
 @dataclass(frozen=True)
@@ -64,12 +64,16 @@ class Graph:
 @lru_cache(maxsize=32)
 def _iterated(graph: Graph, step_size: float, count: int) -> Floats:
     once = sparse.eye_array(graph.peers, format="csr") - step_size * graph.laplacian
-    return np.asarray(matrix_power(once, count).toarray())
+    return np.linalg.matrix_power(once.toarray(), count)  # its powers fill in
 
 
 def mix(graph: Graph, step_size: float, state: Floats, count: int) -> Floats:
-    """The state after `count` iterations, which squaring the sparse update gives at once."""
-    return _iterated(graph, step_size, count) @ state if count else state
+    """The state after `count` iterations. Many are taken at once, by squaring the update."""
+    if count > _FEW:
+        return _iterated(graph, step_size, count) @ state
+    for _ in range(count):
+        state = state - step_size * (graph.laplacian @ state)
+    return state
 
 
 def breaks_rule(graph: Graph, step_size: float, before: Floats, after: Floats) -> list[int]:

@@ -65,7 +65,7 @@ def evaluate(
 ) -> None:
     """Compare detectors on the same attacks at the same false-alarm budget."""
     from hubsec.catalogue import BUILT_IN
-    from hubsec.formats.tables.writer import write_csv
+    from hubsec.formats.tables.writer import write_tables
 
     if out:
         options.output(out / "results.csv")
@@ -84,8 +84,8 @@ def evaluate(
         clean_days=clean_days,
         seed=seed,
     )
-    for name, table in vars(result).items() if out else ():
-        write_csv(Path(out or "", f"{name}.csv"), table)
+    if out:
+        write_tables(out, vars(result))
     say_json(result.summary()) if json else say_table(result.results[_COLUMNS])
 
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from hubsec.formats.case_file import save_case
 from hubsec.formats.files import PathLike, check_writable, write_json
-from hubsec.formats.tables.writer import write_csv
+from hubsec.formats.tables.writer import write_tables
 from hubsec.planning.harden import Hardening
 from hubsec.planning.size import Sizing
 from hubsec.planning.survival import LONGEST_H, Survival
@@ -39,14 +39,13 @@ def _survival(survival: Survival) -> Figure:
     return figure
 
 
-def _sizing(page: Page, sizing: Sizing) -> None:
+def _sizing(page: Page, sizing: Sizing, sizes: pd.DataFrame) -> None:
     summary = sizing.summary()
     keys = ("annual_cost", "baseline_cost", "investment", "critical_unserved_kwh")
     page.figures({key.replace("_", " ").replace("kwh", "(kWh)"): summary[key] for key in keys})
     page.section(
         "What to build", "Sizes are in kW and kWh. Devices that are not built are left out."
     )
-    sizes = sizing.tables()["capacities"]
     page.table(sizes[sizes["value"] > 0])
     page.section("Costs", "Each is the constant yearly payment with the same present cost.")
     costs = pd.DataFrame(summary["annual_costs"].items(), columns=["kind", "cost"])
@@ -95,11 +94,10 @@ def write_plan(result: Sizing | Hardening, out: PathLike) -> None:
     tables, page = result.tables(), Page(f"Plan for {sizing.design.case.name}")
     if survival := sizing.survival:
         tables |= {"survival": survival.hours.reset_index(), "survival_curve": survival.curve}
-    for name, table in tables.items():
-        write_csv(folder / f"{name}.csv", table)
+    write_tables(folder, tables)
     write_json(folder / "summary.json", {"format_version": FORMAT_VERSION} | result.summary())
     save_case(sizing.case, folder / "case.toml")
-    _sizing(page, sizing)
+    _sizing(page, sizing, tables["capacities"])
     if isinstance(result, Hardening):
         _rounds(page, result)
     page.write(folder / "report.html")

@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 from hubsec.formats.files import PathLike, check_writable, write_json
-from hubsec.formats.tables.writer import write_csv
+from hubsec.formats.tables.writer import write_tables
 from hubsec.report import plots, sections
 from hubsec.report.page import Page
 from hubsec.sharing.share import Shared
@@ -27,8 +27,7 @@ def write_sharing(result: Shared, out: PathLike) -> None:
     """Write `report.html`, `summary.json` and the tables into a folder."""
     folder, page = Path(out), Page(f"Sharing in {result.case.name}")
     check_writable(folder / "report.html")
-    for name, table in result.tables().items():
-        write_csv(folder / f"{name}.csv", table)
+    write_tables(folder, result.tables())
     write_json(folder / "summary.json", {"format_version": FORMAT_VERSION} | result.summary())
     page.section(
         "Unserved energy",

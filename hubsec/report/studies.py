@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from hubsec.formats.files import PathLike, check_writable, write_json
-from hubsec.formats.tables.writer import write_csv
+from hubsec.formats.tables.writer import write_tables
 from hubsec.optimize.parallel import Workers
 from hubsec.report import planning, plots, sections, sharing
 from hubsec.report.page import Page
@@ -176,8 +176,7 @@ def run_study(
         Path(path), folder, Workers(workers, scheduler), None if data is None else Path(data)
     )
     result = StudyResult(study, study.run(work))
-    for name, table in result.tables.items():
-        write_csv(folder / f"{name}.csv", table)
+    write_tables(folder, result.tables)
     summary, page = result.summary(), Page(study.title)
     write_json(folder / "summary.json", summary)
     _PAGES[summary["kind"]](page, result.tables)

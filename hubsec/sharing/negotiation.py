@@ -100,7 +100,7 @@ class Negotiation:
         self.events += [("island identified", np.array(each)) for each in sorted(self._islands)]
         return plans, balanced
 
-    def run(self) -> Floats:
+    def run(self) -> None:
         """Leave each peer with its plan. One that reached no balance plans to stand alone."""
         outcome, restarts = None, 0
         while outcome is None:
@@ -108,10 +108,10 @@ class Negotiation:
         plans, balanced = outcome
         if not balanced.all():
             self.events.append((FALLBACK, ~balanced))
-        return self.settled(self._replan(plans, 0.0 * plans, ~balanced))
+        self._settle(self._replan(plans, 0.0 * plans, ~balanced))
 
-    def settled(self, plans: Floats) -> Floats:
-        """What can really flow in the first step, whatever the peers believe, island by island."""
+    def _settle(self, plans: Floats) -> None:
+        """Cut the first step to what can flow in each island, whatever the peers believe."""
         islands = self.channel.graph.islands
         together = islands[:, None] == islands
         for _ in range(self.channel.terms.most_rounds):
@@ -119,7 +119,7 @@ class Negotiation:
             totals = np.tensordot(together, messages(now, self.priority), 1)
             wrong = np.abs(totals[:, :-1].sum(axis=1) - totals[:, -1])[:, 0] > BALANCED_MW / 100
             if not wrong.any():
-                return plans
+                return
             agreed[:, :, :1] = corrected(now, self.priority, totals)
             plans = self._replan(plans, agreed, wrong)
-        return self._replan(plans, 0.0 * plans, np.ones(len(plans), dtype=bool))
+        self._replan(plans, 0.0 * plans, np.ones(len(plans), dtype=bool))

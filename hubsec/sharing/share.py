@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,8 @@ from hubsec.support import Ints, generator
 from hubsec.system.case import Case
 from hubsec.system.sharing import Sharing
 
-MODES = ("independent", "networked", "attacked", "resilient", "central")
+Mode = Literal["independent", "networked", "attacked", "resilient", "central"]
+MODES: tuple[Mode, ...] = get_args(Mode)
 _EVENTS = ["mode", "hour", "event", "microgrids"]
 
 

@@ -1,27 +1,25 @@
 """Sweeps of peer-to-peer sharing, and the time that a large ring needs to agree."""
 
 from functools import partial
-from typing import Annotated, Literal
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
 from pydantic import Field
 
 from hubsec.sharing.consensus import Graph, iteration_s, mix, under_jamming
-from hubsec.sharing.share import MODES, share
+from hubsec.sharing.share import MODES, Mode, share
 from hubsec.studies.sweeps import Sweep, SweptStudy
 from hubsec.studies.work import Tables, Task, Work, fingerprint
 from hubsec.support import generator
 from hubsec.system.case import Case
 from hubsec.system.definition import Count, Definition, Positive, Share
 
-Mode = Literal["independent", "networked", "attacked", "resilient", "central"]
-
 
 class SharingSweep(Sweep):
     """`curves` also keeps each microgrid's share of load served, hour by hour."""
 
-    modes: Annotated[tuple[Mode, ...], Field(min_length=1)] = MODES  # type: ignore[assignment]
+    modes: Annotated[tuple[Mode, ...], Field(min_length=1)] = MODES
     curves: bool = False
 
 

@@ -2,8 +2,9 @@
 
 import csv
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -66,3 +67,9 @@ def write_csv(path: PathLike, frame: pd.DataFrame) -> None:
     """Write a frame's columns, but not its index."""
     with csv_writer(path) as append:
         append(frame)
+
+
+def write_tables(folder: Path, tables: Mapping[str, pd.DataFrame]) -> None:
+    """Write each table into the folder as NAME.csv."""
+    for name, table in tables.items():
+        write_csv(folder / f"{name}.csv", table)

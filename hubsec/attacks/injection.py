@@ -7,7 +7,7 @@ import numpy as np
 from hubsec.attacks import vectors
 from hubsec.attacks.attack import Attack
 from hubsec.support import Bools, Floats, Ints
-from hubsec.telemetry.meters import Meters
+from hubsec.system.meters import Meters
 
 _RAMPS_S = {"ramp": 60.0, "stealthy-ramp": 300.0, "coordinated-ramp": 300.0}
 _REPLAYED = 60  # samples that the attacker records, and then loops

@@ -5,7 +5,7 @@ from typing import Any
 from hubsec.attacks.attack import KINDS, Attack
 from hubsec.errors import InputError, choose
 from hubsec.support import HOUR_S
-from hubsec.telemetry.meters import Meters
+from hubsec.system.meters import Meters
 
 SCENARIOS = ("electric", "heat", "water", "heat-water", "bursts")
 _SHARE = 0.5  # assumed: the paper shows the size only in figures

@@ -5,7 +5,7 @@ import numpy as np
 from hubsec.attacks.attack import Attack
 from hubsec.errors import InputError
 from hubsec.support import Bools, Floats, Ints, matching
-from hubsec.telemetry.meters import Meters
+from hubsec.system.meters import Meters
 
 
 def _pool(attack: Attack, meters: Meters) -> Bools:

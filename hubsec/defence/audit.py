@@ -11,7 +11,7 @@ from scipy.linalg import null_space, qr
 
 from hubsec.optimize.highs import new_highs
 from hubsec.support import Bools, Floats, track
-from hubsec.telemetry.meters import Meters
+from hubsec.system.meters import Meters
 
 _RANGE = (
     1000.0  # how much larger than its target's an attack's other changes may be, per full scale

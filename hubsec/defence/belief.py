@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hubsec.simulation.wiring import Wiring
 from hubsec.support import Floats
 from hubsec.system.network import Network
-from hubsec.telemetry.wiring import Wiring
 
 READING_S = 60.0  # readings are averaged over this long before a re-plan
 _RATIOS = (0.0, 5.0)

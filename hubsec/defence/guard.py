@@ -6,11 +6,11 @@ from hubsec.detectors.detector import Detector
 from hubsec.detectors.residuals import Observer
 from hubsec.detectors.run import SUSPICIOUS
 from hubsec.errors import InputError, located
+from hubsec.estimation.estimator import Estimator
+from hubsec.estimation.regime import Regime
+from hubsec.simulation.plant import Plant
 from hubsec.support import Bools, Floats
 from hubsec.system.stream import find_channels
-from hubsec.telemetry.estimator import Estimator
-from hubsec.telemetry.plant import Plant
-from hubsec.telemetry.regime import Regime
 
 _PROBATION = 60  # samples for which a meter must look honest
 _HONEST_MEAN = 3.0 / _PROBATION**0.5
@@ -26,7 +26,7 @@ class Guard:
     """
 
     def __init__(self, detector: Detector, plant: Plant) -> None:
-        self._plant, self._estimator = plant, Estimator.of(plant)
+        self._plant, self._estimator = plant, plant.estimator()
         self._observer, self._run = Observer(self._estimator), detector.start()
         # A detector trained on this plant must follow each new plan, so it shares the estimator.
         self._shared = isinstance(detector.model, Estimator)

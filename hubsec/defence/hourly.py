@@ -9,10 +9,10 @@ from hubsec.defence.settlement import Ledger
 from hubsec.dispatch.model import DispatchModel
 from hubsec.dispatch.rolling import continued
 from hubsec.dispatch.schedule import Schedule
+from hubsec.simulation.scheduled import Outcome, ScheduledPlant
 from hubsec.support import HOUR_S, Floats, generator
+from hubsec.system.metering import Metering
 from hubsec.system.network import Network
-from hubsec.telemetry.scheduled import Outcome, ScheduledPlant
-from hubsec.telemetry.settings import Metering
 
 SAMPLES = 60  # to a step
 

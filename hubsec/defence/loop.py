@@ -20,9 +20,9 @@ from hubsec.detectors.detector import Detector
 from hubsec.dispatch.flows import Flows, totals
 from hubsec.dispatch.rolling import continued
 from hubsec.dispatch.schedule import Schedule
+from hubsec.simulation.scheduled import ScheduledPlant
 from hubsec.support import Bools, Floats, generator, track
 from hubsec.system.network import Network
-from hubsec.telemetry.scheduled import ScheduledPlant
 
 _REACTION = 10  # samples between the guard's decisions
 _NOTABLE = 0.01  # a correction smaller than this share is within noise, and not worth a re-plan

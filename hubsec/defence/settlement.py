@@ -7,10 +7,10 @@ import pandas as pd
 
 from hubsec.dispatch.flows import Flows, bill
 from hubsec.errors import InputError
+from hubsec.simulation.regulation import OperatingPoint
+from hubsec.simulation.scheduled import Outcome, ScheduledPlant
 from hubsec.support import HOUR_S, Floats
 from hubsec.system.network import Network
-from hubsec.telemetry.regulation import OperatingPoint
-from hubsec.telemetry.scheduled import Outcome, ScheduledPlant
 
 _TOLERATED = 1.001  # rounding, and no violation
 

@@ -5,9 +5,9 @@ from typing import Any, TypeAlias
 from hubsec.detectors import evidence
 from hubsec.detectors.evidence import Evidence, Norms
 from hubsec.detectors.learned.model import LearnedModel
+from hubsec.estimation.estimator import Estimator
 from hubsec.support import Floats, Memory
 from hubsec.system.stream import Stream
-from hubsec.telemetry.estimator import Estimator
 
 ResidualModel: TypeAlias = Estimator | LearnedModel
 

@@ -14,11 +14,11 @@ from hubsec.detectors.calibration import default_budget
 from hubsec.detectors.evidence import Evidence
 from hubsec.detectors.learned.model import LearnedModel
 from hubsec.detectors.residuals import Observer, ResidualModel
+from hubsec.estimation.estimator import Estimator
+from hubsec.simulation.plant import Plant
 from hubsec.support import DAY_S, Floats, Ints, generator, track
+from hubsec.system.meters import Meters
 from hubsec.system.stream import Stream
-from hubsec.telemetry.estimator import Estimator
-from hubsec.telemetry.meters import Meters
-from hubsec.telemetry.plant import Plant
 
 EPISODE = 128  # samples
 EXAMPLES = 2000
@@ -116,7 +116,7 @@ class PlantTraining(Training):
         calibration_days: float = 10.0,
         estimator: Estimator | None = None,
     ) -> None:
-        self.plant, self.meters, self.model = plant, plant.meters, estimator or Estimator.of(plant)
+        self.plant, self.meters, self.model = plant, plant.meters, estimator or plant.estimator()
         self.attacks, self.seed, self.false_alarms_per_day = attacks, seed, false_alarms_per_day
         self._days = calibration_days
 

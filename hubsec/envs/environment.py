@@ -14,16 +14,17 @@ from hubsec.detectors.calibration import per_day
 from hubsec.detectors.training import SIMPLE_ATTACKS, PlantTraining
 from hubsec.dispatch.exact import solve_dispatch
 from hubsec.errors import InputError, located
+from hubsec.estimation.estimator import Estimator
 from hubsec.formats.documents import read_document
 from hubsec.formats.files import PathLike, reading
+from hubsec.simulation.plant import Plant
+from hubsec.simulation.random_walk import RandomWalk, RandomWalkPlant
+from hubsec.simulation.scheduled import ScheduledPlant
+from hubsec.simulation.settings import Dynamics
 from hubsec.support import generator
 from hubsec.system.case import Case
 from hubsec.system.definition import Count, Definition, Name, Positive
-from hubsec.telemetry.estimator import Estimator
-from hubsec.telemetry.plant import Plant
-from hubsec.telemetry.random_walk import RandomWalk, RandomWalkPlant
-from hubsec.telemetry.scheduled import ScheduledPlant
-from hubsec.telemetry.settings import Dynamics, Metering
+from hubsec.system.metering import Metering
 
 FORMAT_VERSION = 1
 
@@ -117,7 +118,7 @@ class Environment(Definition):
 
     @cached_property
     def estimator(self) -> Estimator:
-        return Estimator.of(self.plant)
+        return self.plant.estimator()
 
     @cached_property
     def tested(self) -> tuple[Attack, ...]:

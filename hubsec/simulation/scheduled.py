@@ -8,13 +8,15 @@ from scipy.linalg import block_diag
 
 from hubsec.dispatch.flows import Flows
 from hubsec.dispatch.schedule import Schedule
+from hubsec.estimation.regime import Regime
+from hubsec.simulation.disturbance import Disturbance
+from hubsec.simulation.plant import Plant
+from hubsec.simulation.regulation import OperatingPoint, operating_point
+from hubsec.simulation.settings import Dynamics
+from hubsec.simulation.wiring import Wiring
 from hubsec.support import HOUR_S, Floats
-from hubsec.telemetry.disturbance import Disturbance
-from hubsec.telemetry.plant import Clock, Plant
-from hubsec.telemetry.regime import Regime
-from hubsec.telemetry.regulation import OperatingPoint, operating_point
-from hubsec.telemetry.settings import Dynamics, Metering
-from hubsec.telemetry.wiring import Wiring
+from hubsec.system.clock import Clock
+from hubsec.system.metering import Metering
 
 _LEVEL_SPREAD = 0.05  # how far from plan an unseen level may be, as a share of capacity
 _LEVEL_NOISE = 1e-5  # per sample; lets the estimate follow a store that overflows

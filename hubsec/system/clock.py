@@ -1,6 +1,5 @@
-"""Plants: what is really flowing at each sample. Detectors never see this."""
+"""The clock on which meters are sampled."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,10 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hubsec.errors import InputError
-from hubsec.support import HOUR_S, Floats
-from hubsec.system.stream import Stream
-from hubsec.telemetry.meters import Meters
-from hubsec.telemetry.regime import Regime
+from hubsec.support import HOUR_S
 
 
 @dataclass(frozen=True)
@@ -51,22 +47,3 @@ class Clock:
             length = min(self.per_step - into, count - done)
             yield step % self.steps, slice(done, done + length)
             done += length
-
-
-class Plant(ABC):
-    """A source of meter readings, with the model of them that an operator would have."""
-
-    meters: Meters
-    clock: Clock
-    regimes: list[Regime]
-
-    @abstractmethod
-    def truth(self, first: int, count: int, rng: np.random.Generator) -> Floats:
-        """What perfect meters would read over `count` samples from sample `first`."""
-
-    def stream(self, first: int, values: Floats) -> Stream:
-        return Stream(self.clock.times(first, len(values)), self.meters.names, values)
-
-    def readings(self, first: int, count: int, rng: np.random.Generator) -> Floats:
-        """What the honest meters report."""
-        return self.meters.read(self.truth(first, count, rng), rng)

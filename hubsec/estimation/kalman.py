@@ -12,8 +12,8 @@ innovation is first explained, greedily, by the fewest of two kinds of cause:
 import numpy as np
 from numba import njit
 
+from hubsec.estimation.gains import AGES, Gains
 from hubsec.support import Bools, Floats, Ints
-from hubsec.telemetry.gains import AGES, Gains
 
 GATE = 5.0  # deviations beyond which a meter is left out
 TRIGGER = 4.3  # deviations at which an event is accepted; well below any alarm

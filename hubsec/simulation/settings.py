@@ -1,25 +1,12 @@
-"""How a plant moves, and how it is metered."""
+"""How a plant moves around its schedule."""
 
 from typing import Annotated
 
 from pydantic import Field
 
-from hubsec.system.definition import Definition, Name, NonNegative, Positive, Share
+from hubsec.system.definition import Definition, NonNegative, Positive, Share
 
 Deviation = Annotated[float, Field(strict=True, ge=0, le=0.1)]
-
-
-class Metering(Definition):
-    """Meter noise is `noise` of the reading, but at least `noise_floor` of full scale.
-
-    `include` and `exclude` hold meter names, in which * stands for any text.
-    """
-
-    sample_s: Annotated[float, Field(strict=True, ge=0.01, le=86400)] = 1.0
-    noise: Share = 0.01
-    noise_floor: Annotated[float, Field(strict=True, ge=1e-6, le=1)] = 0.002
-    include: tuple[Name, ...] = ("*",)
-    exclude: tuple[Name, ...] = ()
 
 
 class Dynamics(Definition):

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hubsec.estimation.regime import Regime
 from hubsec.support import Floats
-from hubsec.telemetry.regime import Regime
 
 # After a start or a new schedule the gain changes fast, then ever more slowly. It is exact at
 # these ages, in samples, and held in between.

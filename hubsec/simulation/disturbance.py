@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy.signal import lfilter
 
+from hubsec.simulation.settings import Dynamics
 from hubsec.support import DAY_S, Floats
 from hubsec.system.network import Network
-from hubsec.telemetry.settings import Dynamics
 
 _CLOUD_S = (120.0, 300.0)  # how long a front takes to arrive
 

@@ -4,12 +4,13 @@ import numpy as np
 
 from hubsec.dispatch.schedule import Schedule
 from hubsec.errors import InputError, suggest
+from hubsec.estimation.regime import Regime
+from hubsec.simulation.plant import Plant
 from hubsec.support import Floats
+from hubsec.system.clock import Clock
 from hubsec.system.definition import Definition, Name, Positive
 from hubsec.system.grid import BASE_MW
-from hubsec.telemetry.meters import Meters, Physics
-from hubsec.telemetry.plant import Clock, Plant
-from hubsec.telemetry.regime import Regime
+from hubsec.system.meters import Meters, Physics
 
 
 class RandomWalk(Definition):

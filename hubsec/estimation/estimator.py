@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from hubsec.errors import InputError
+from hubsec.estimation import kalman
+from hubsec.estimation.gains import Gains, covariances, gains
+from hubsec.estimation.regime import Regime
 from hubsec.formats.archive import shaped
 from hubsec.support import Floats, Memory
+from hubsec.system.clock import Clock
 from hubsec.system.stream import Stream
-from hubsec.telemetry import kalman
-from hubsec.telemetry.gains import Gains, covariances, gains
-from hubsec.telemetry.plant import Clock, Plant
-from hubsec.telemetry.regime import Regime
 
 _CACHE_BYTES = 400 * 2**20
 _LONGEST_BRIDGE = 60  # samples of silence that are predicted through; then it starts afresh
@@ -42,11 +42,6 @@ class Estimator:
         self.step_s, self._noise = clock.sample_s, noise
         self._gains: dict[tuple[Regime, Regime | None], Gains] = {}
         self._settled: dict[Regime, Floats] = {}
-
-    @classmethod
-    def of(cls, plant: Plant) -> "Estimator":
-        meters = plant.meters
-        return cls(meters.names, plant.clock, plant.regimes, (meters.share, meters.floor))
 
     def start(self) -> Memory:
         """The memory of a run that has seen nothing. Set "distrusted" to leave meters out."""

@@ -7,9 +7,10 @@ import numpy as np
 from hubsec.dispatch.flows import Flows
 from hubsec.errors import InputError, located
 from hubsec.support import Floats, matching
+from hubsec.system.metering import Metering, meter_points
+from hubsec.system.meters import Meters, Physics
 from hubsec.system.network import Network
-from hubsec.telemetry.meters import Meters, Physics
-from hubsec.telemetry.settings import Metering
+from hubsec.system.parts import Store, Unit
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class _Point:
     name: str
     kind: str
     node: str
+    unit: str
     index: int
     ratio: float
     full_scale: float
@@ -138,24 +140,18 @@ class Wiring:
         return scale
 
     def _places(self) -> list[_Point]:
-        network, scale, points = self.network, self.scale, []
-        for i, demand in enumerate(network.demands):
-            points.append(_Point(demand.name, "demand", demand.node, i, 1.0, scale[i]))
-        for i, unit in enumerate(network.units, start=self.units.start):
-            # One meter for each carrier that the unit touches.
-            ports = {network.node(node).carrier: node for node in reversed(unit.ports)}
-            for carrier, node in reversed(ports.items()):
-                name = unit.name if len(ports) == 1 else f"{unit.name}.{carrier}"
-                ratio = abs(unit.ports[node])
-                points.append(_Point(name, "unit", node, i, ratio, scale[i] * ratio))
-        for k, store in enumerate(network.stores):
-            i, node = self.stores.start + k, store.node
-            points.append(_Point(f"{store.name}.flow", "store", node, i, 1.0, scale[i]))
-            level = self.size + k
-            points.append(_Point(f"{store.name}.level", "level", node, level, 1.0, store.capacity))
-        for i, line in enumerate(network.lines, start=self.lines.start):
-            name = f"{'line' if line.electric else 'pipe'}.{line.name}"
-            points.append(_Point(name, "line", line.start, i, 1.0, scale[i]))
+        network, points = self.network, []
+        parts = (*network.demands, *network.units, *network.stores, *network.lines)
+        place = {part: index for index, part in enumerate(parts)}
+        for point in meter_points(network):
+            part, index = point.part, place[point.part]
+            ratio = abs(part.ports[point.node]) if isinstance(part, Unit) else 1.0
+            full_scale = self.scale[index] * ratio
+            if isinstance(part, Store) and point.kind == "level":
+                index, full_scale = self.size + index - self.stores.start, part.capacity
+            points.append(
+                _Point(point.name, point.kind, point.node, point.unit, index, ratio, full_scale)
+            )
         return points
 
     def _meters(self, metering: Metering, protected: np.ndarray) -> Meters:
@@ -173,18 +169,10 @@ class Wiring:
         return Meters(
             tuple(point.name for point in points),
             tuple(node.carrier for node in nodes),
-            tuple(
-                amount_unit(node.unit) if point.kind == "level" else node.unit
-                for node, point in zip(nodes, points, strict=True)
-            ),
+            tuple(point.unit for point in points),
             tuple(point.kind for point in points),
             metering.noise_floor * np.array([point.full_scale for point in points]),
             metering.noise,
             protected,
             Physics(readout, self._nominal, tuple(carriers), accrual),
         )
-
-
-def amount_unit(rate_unit: str) -> str:
-    """The unit of what a flow amounts to in an hour."""
-    return rate_unit.removesuffix("/h") if rate_unit.endswith("/h") else f"{rate_unit}h"

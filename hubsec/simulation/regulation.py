@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hubsec.dispatch.flows import Flows
+from hubsec.simulation.disturbance import Disturbance
+from hubsec.simulation.settings import Dynamics
+from hubsec.simulation.wiring import Wiring
 from hubsec.support import Bools, Floats
-from hubsec.telemetry.disturbance import Disturbance
-from hubsec.telemetry.settings import Dynamics
-from hubsec.telemetry.wiring import Wiring
 
 _DEVIATIONS = 4.0  # the drift that a unit's share must leave room for, on top of one event
 _STIFF = 1e3  # the weight of a tank, against its full scale

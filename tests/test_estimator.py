@@ -4,7 +4,6 @@ from scipy import stats
 
 import hubsec
 from hubsec.support import generator
-from hubsec.telemetry.estimator import Estimator
 
 
 def column(plant, name):
@@ -131,9 +130,7 @@ def test_a_meter_that_the_state_depends_on_is_not_locked_out(root):
     readings = plant.readings(0, 300, generator(0, "test"))
     readings[100:, column(plant, "line.7-8")] += 1.0  # bus 8 has no other meter
     assert (
-        np.abs(
-            Estimator.of(plant).filter(0, readings, environment.estimator.start())[0][110:]
-        ).max()
+        np.abs(plant.estimator().filter(0, readings, environment.estimator.start())[0][110:]).max()
         < 5
     )
 

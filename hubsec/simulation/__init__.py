@@ -1,0 +1,1 @@
+"""What really flows in a plant, and what its meters say. Detectors never see the first."""

@@ -1,0 +1,36 @@
+"""Plants: what is really flowing at each sample. Detectors never see this."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from hubsec.estimation.estimator import Estimator
+from hubsec.estimation.regime import Regime
+from hubsec.support import Floats
+from hubsec.system.clock import Clock
+from hubsec.system.meters import Meters
+from hubsec.system.stream import Stream
+
+
+class Plant(ABC):
+    """A source of meter readings, with the model of them that an operator would have."""
+
+    meters: Meters
+    clock: Clock
+    regimes: list[Regime]
+
+    @abstractmethod
+    def truth(self, first: int, count: int, rng: np.random.Generator) -> Floats:
+        """What perfect meters would read over `count` samples from sample `first`."""
+
+    def estimator(self) -> Estimator:
+        """The Kalman filter of an operator who knows the schedule and the plant's equations."""
+        meters = self.meters
+        return Estimator(meters.names, self.clock, self.regimes, (meters.share, meters.floor))
+
+    def stream(self, first: int, values: Floats) -> Stream:
+        return Stream(self.clock.times(first, len(values)), self.meters.names, values)
+
+    def readings(self, first: int, count: int, rng: np.random.Generator) -> Floats:
+        """What the honest meters report."""
+        return self.meters.read(self.truth(first, count, rng), rng)

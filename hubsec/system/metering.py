@@ -1,0 +1,67 @@
+"""Where a network's meters sit, what they are called, and how accurate they are meant to be."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated
+
+from pydantic import Field
+
+from hubsec.system.definition import Definition, Name, Share
+from hubsec.system.network import Network
+from hubsec.system.parts import Demand, Device
+
+
+class Metering(Definition):
+    """Meter noise is `noise` of the reading, but at least `noise_floor` of full scale.
+
+    `include` and `exclude` hold meter names, in which * stands for any text.
+    """
+
+    sample_s: Annotated[float, Field(strict=True, ge=0.01, le=86400)] = 1.0
+    noise: Share = 0.01
+    noise_floor: Annotated[float, Field(strict=True, ge=1e-6, le=1)] = 0.002
+    include: tuple[Name, ...] = ("*",)
+    exclude: tuple[Name, ...] = ()
+
+
+@dataclass(frozen=True)
+class MeterPoint:
+    """A place for a meter: what `part` exchanges with `node`, or a store's level.
+
+    The kind is "demand", "unit", "store", "level" or "line".
+    """
+
+    name: str
+    kind: str
+    part: Demand | Device
+    node: str
+    unit: str
+
+
+def meter_points(network: Network) -> Iterator[MeterPoint]:
+    """Every meter that a network can have. A line is metered at its start."""
+
+    def point(name: str, kind: str, part: Demand | Device, node: str) -> MeterPoint:
+        unit = network.node(node).unit
+        return MeterPoint(name, kind, part, node, amount_unit(unit) if kind == "level" else unit)
+
+    for demand in network.demands:
+        yield point(demand.name, "demand", demand, demand.node)
+    for unit in network.units:
+        if unit.opposite and unit.name < unit.opposite:
+            continue  # a two-way link has one meter, whose reading is signed
+        # One meter for each carrier that the unit touches.
+        ports = {network.node(node).carrier: node for node in reversed(unit.ports)}
+        for carrier, node in reversed(ports.items()):
+            name = unit.name if len(ports) == 1 else f"{unit.name}.{carrier}"
+            yield point(name, "unit", unit, node)
+    for store in network.stores:
+        yield point(f"{store.name}.flow", "store", store, store.node)
+        yield point(f"{store.name}.level", "level", store, store.node)
+    for line in network.lines:
+        yield point(f"{'line' if line.electric else 'pipe'}.{line.name}", "line", line, line.start)
+
+
+def amount_unit(rate_unit: str) -> str:
+    """The unit of what a flow amounts to in an hour."""
+    return rate_unit.removesuffix("/h") if rate_unit.endswith("/h") else f"{rate_unit}h"

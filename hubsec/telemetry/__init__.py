@@ -1,1 +1,0 @@
-"""The plant as it really runs, its meters, and the state estimator that checks them."""

@@ -69,3 +69,8 @@ def tracking(tracker: Tracker | None) -> Iterator[None]:
         yield
     finally:
         _tracker.reset(token)
+
+
+def copied(memory: Memory) -> Memory:
+    """A memory that goes on by itself."""
+    return {k: copied(v) if isinstance(v, dict) else v.copy() for k, v in memory.items()}

@@ -8,8 +8,7 @@ import hubsec
 from hubsec.agents.sarsa import SarsaSettings, learn_table
 from hubsec.agents.tuning import Tuning
 from hubsec.attacks.injection import Injection
-from hubsec.detectors.residuals import copied
-from hubsec.support import DAY_S, generator
+from hubsec.support import DAY_S, copied, generator
 
 ISLAND = hubsec.Environment(case="smart-island")
 FOLLOW, LEAD = 300, 200

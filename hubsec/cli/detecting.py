@@ -50,6 +50,10 @@ def train(
     out: Annotated[Path, Option(help="The model file to write.")],
     env: Annotated[str | None, Option(help="An environment file, or a case.")] = None,
     data: Annotated[Path | None, Option(help="A file of attack-free readings.")] = None,
+    meter_map: Annotated[
+        Path | None,
+        Option(help="A CSV file of channel,meter,scale that ties your tags to the case."),
+    ] = None,
     detector: Annotated[
         str | None, Option(metavar="NAME", help="A name or MODULE:CLASS; glr is recommended.")
     ] = None,
@@ -67,19 +71,25 @@ def train(
     seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
-    """Fit a detector in an environment, or on attack-free readings."""
+    """Fit a detector in an environment, on attack-free readings, or on a case and its readings."""
     from hubsec.catalogue import RECOMMENDED, read_recipe
     from hubsec.detectors.calibration import describe
 
     if detector and recipe:
         raise InputError("give --detector or --recipe, not both")
-    options.output(out, env, data, recipe)
+    options.output(out, env, data, recipe, meter_map)
     chosen, reading = (
         read_recipe(recipe) if recipe else detector or RECOMMENDED,
         options.table_options(context),
     )
     fitted = hubsec.train(
-        chosen, environment=env, data=data, false_alarms=false_alarms, seed=seed, options=reading
+        chosen,
+        environment=env,
+        data=data,
+        false_alarms=false_alarms,
+        seed=seed,
+        options=reading,
+        meter_map=meter_map,
     )
     fitted.save(out)
     rate, channels = fitted.false_alarms_per_day, fitted.model.channels
@@ -97,9 +107,12 @@ def train(
                 "notes": fitted.notes,
                 "out": out,
             }
+            | (fitted.coverage.summary() if fitted.coverage else {})
         )
     else:
         say_figures(figures | {"channels": len(channels), "false alarms": describe(rate)})
+        if fitted.coverage:
+            say_table(fitted.coverage.table())
         say("".join(f"note: {note}\n" for note in fitted.notes) + f"Wrote {out}")
 
 
@@ -113,6 +126,9 @@ def detect(
         Option(metavar="FILE|COLUMN", help="Score against a file of attacks, or a column."),
     ] = None,
     html: Annotated[Path | None, Option(help="Also write a timeline page.")] = None,
+    restored: Annotated[
+        Path | None, Option(help="Also write the readings as the case's equations reconcile them.")
+    ] = None,
     false_alarms: options.FalseAlarms = None,
     plugin: options.Plugin = None,
     tz: options.Tz = None,
@@ -129,10 +145,17 @@ def detect(
     from hubsec.detectors.calibration import describe
     from hubsec.evaluation.labels import side_by_side
 
-    written = [options.output(path, model, file, labels) for path in (out, html) if path]
+    written = [options.output(path, model, file, labels) for path in (out, html, restored) if path]
+    if len({path.resolve() for path in written}) < len(written):
+        raise InputError("--out, --html and --restored must be different files")
     detector = options.load_model(model, plugin, false_alarms)
     found = hubsec.detect(
-        detector, file, out=out, labels=labels, options=options.table_options(context)
+        detector,
+        file,
+        out=out,
+        labels=labels,
+        restored=restored,
+        options=options.table_options(context),
     )
     if html:
         hubsec.write_timeline(found, html, f"Alarms in {file.name}")
@@ -142,6 +165,7 @@ def detect(
         return
     rates = {
         "alarm rate": describe(found.alarms_per_day) if found.alarms_per_day else "0",
+        "time in alarm": None if found.time_in_alarm is None else f"{found.time_in_alarm:.3%}",
         "false-alarm budget": describe(found.budget_per_day),
     }
     say_figures({key: summary[key] for key in ("rows", "alarms", "alarm_rows")} | rates)

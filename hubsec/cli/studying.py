@@ -18,6 +18,7 @@ _COLUMNS = [
     "mean_delay_s",
     "attack_success",
     "false_alarms_per_day",
+    "time_in_alarm",
 ]
 
 
@@ -40,8 +41,10 @@ def demo(
     if json:
         say_json(summary)
         return
+    say("Every kind of attack, on a plant that differs from its case and on the ideal one:")
+    say_table(pd.DataFrame(summary["overall"]))
+    say("\nThe heat and water attack and its defence, on the ideal plant:")
     _print_costs(summary)
-    say_table(pd.DataFrame(summary["results"])[_COLUMNS])
     say(f"\nWrote {out / 'report.html'}")
 
 

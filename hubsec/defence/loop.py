@@ -14,7 +14,7 @@ from hubsec.attacks.attack import Attack
 from hubsec.attacks.injection import Injection
 from hubsec.defence.belief import READING_S, Belief
 from hubsec.defence.dispatchers import Dispatcher
-from hubsec.defence.guard import Guard
+from hubsec.defence.guard import make_guard
 from hubsec.defence.settlement import Ledger
 from hubsec.detectors.detector import Detector
 from hubsec.dispatch.flows import Flows, totals
@@ -75,7 +75,7 @@ class _Loop:
     ) -> None:
         self.plant, self.dispatcher, self.seed = plant, dispatcher, seed
         self.forecast, clock = plant.schedule.network, plant.clock
-        self.ledger, self.guard = Ledger(plant), detector and Guard(detector, plant)
+        self.ledger, self.guard = Ledger(plant), detector and make_guard(detector, plant)
         rng = generator(seed, "closed-loop attack")
         self.injection = attack and Injection(attack, plant.meters, clock.sample_s, rng)
         self.drift = plant.disturbance.sample(clock.period, generator(seed, "closed-loop drift"))
@@ -101,14 +101,12 @@ class _Loop:
         self.plans[step:] = [plan]
         self.point = self.plant.operate(step, plan.arrays, plan.network.demand[0])
         if self.guard:
-            self.guard.follow(step, self.plant.regime(self.point, self.belief.levels))
+            self.guard.follow(step, self.point, self.belief.levels)
 
     def run_step(self, step: int) -> None:
         plant, count = self.plant, self.plant.clock.per_step
         first = step * count
-        noise = generator(self.seed, "closed-loop meters", step).standard_normal(
-            (count, len(plant.meters))
-        )
+        noise = plant.noise(count, generator(self.seed, "closed-loop meters", step))
         seen = np.empty((3, *noise.shape))  # true, reported and restored
         self.plan(step)
         done = 0
@@ -117,7 +115,7 @@ class _Loop:
                 self.point, self.drift[first + done : first + count], self.levels
             )
             seen[0, done:] = outcome.truth
-            seen[1, done:] = outcome.truth + plant.meters.deviation(outcome.truth) * noise[done:]
+            seen[1, done:] = plant.report(outcome.truth, noise[done:])
             length, belief = self.meter(step, first + done, seen[1, done:], seen[2, done:])
             self.ledger.record(step, self.point, outcome, slice(length))
             self.levels, done = outcome.levels[length - 1], done + length

@@ -59,7 +59,7 @@ class Ledger:
     ) -> None:
         plant, network, wiring = self._plant, self._network, self._plant.wiring
         flows, levels, per_step = outcome.flows[rows], outcome.levels[rows], plant.clock.per_step
-        surplus = flows @ point.balance[: len(network.nodes)].T
+        surplus = plant.surplus(point, flows)
         refused = outcome.overflow[rows] * (
             HOUR_S / plant.clock.sample_s
         )  # by full or empty stores

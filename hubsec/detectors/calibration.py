@@ -4,11 +4,13 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numba import njit
 
 from hubsec.errors import InputError
+from hubsec.formats.archive import shaped
 from hubsec.support import DAY_S, Bools, Floats, Ints
 
 # An alarm outlasts its evidence by as many samples as it had evidence, within these limits.
@@ -17,6 +19,9 @@ SHORTEST_HOLD, LONGEST_HOLD = 1, 5
 ENOUGH_ALARMS = 3.0  # expected in the calibration data; with fewer, the user is warned
 _DEFAULT_SAMPLES = 720
 _COUNTABLE = 8.0
+# Clean time in alarm is limited to this many samples for each alarm of the budget, or to this
+# share of the time if that is more.
+_ALARM_SAMPLES, _ALARM_SHARE = 10.0, 0.0025
 _DAYS = {
     **dict.fromkeys(("s", "sec", "second"), 1 / DAY_S),
     **dict.fromkeys(("min", "minute"), 1 / 1440),
@@ -69,18 +74,29 @@ def latch(scores: Floats, threshold: float, state: Ints) -> Bools:
     return alarms
 
 
-def count_alarms(scores: Floats, threshold: float) -> int:
+def tally_alarms(scores: Floats, threshold: float) -> tuple[int, int]:
+    """The number of alarms, and of samples in alarm."""
     alarms = latch(scores, threshold, np.zeros(2, dtype=np.int64))
-    return int((alarms[1:] & ~alarms[:-1]).sum() + alarms[:1].sum())
+    return int((alarms[1:] & ~alarms[:-1]).sum() + alarms[:1].sum()), int(alarms.sum())
+
+
+def count_alarms(scores: Floats, threshold: float) -> int:
+    return tally_alarms(scores, threshold)[0]
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """How many alarms each of some falling `thresholds` raised in `days` without attack."""
+    """How many alarms each of some falling `thresholds` raised in `days` without attack.
+
+    `time_in_alarm` is the share of those days that each spent in alarm. Older model files lack
+    it, and keep the thresholds that the count alone gives.
+    """
 
     thresholds: Floats
     alarms: Floats
     days: float
+    time_in_alarm: Floats | None = None
+    step_s: float = 0.0
 
     @classmethod
     def of(cls, scores: Sequence[Floats], step_s: float) -> "Calibration":
@@ -94,11 +110,32 @@ class Calibration:
         for threshold in thresholds[::-1]:
             above = np.convolve(near > threshold, np.ones(LONGEST_HOLD + 2))[: len(near)] > 0
             near = near[above] if above.any() else near[:1]
-            alarms.append(count_alarms(near, threshold))
-        counts = np.maximum.accumulate(np.array(alarms[::-1], dtype=float))
-        return cls(thresholds.copy(), counts, len(joined) * step_s / DAY_S)
+            alarms.append(tally_alarms(near, threshold))
+        counts, samples = np.maximum.accumulate(np.array(alarms[::-1], dtype=float)).T.copy()
+        days = len(joined) * step_s / DAY_S
+        return cls(thresholds.copy(), counts, days, samples / len(joined), step_s)
+
+    @classmethod
+    def restore(cls, stored: dict[str, Any]) -> "Calibration":
+        thresholds, shares = shaped(stored["thresholds"], -1), stored.get("time_in_alarm")
+        return cls(
+            thresholds,
+            shaped(stored["alarms"], len(thresholds)),
+            float(stored["days"]),
+            None if shares is None else shaped(shares, len(thresholds)),
+            float(stored.get("step_s", 0.0)),
+        )
 
     def threshold(self, rate: float) -> float:
+        """The lowest threshold that keeps to `rate` false alarms a day, and keeps them short."""
+        if self.time_in_alarm is None:
+            return self._by_count(rate)
+        # By the count alone, one alarm that never ends would be within any budget.
+        limit = max(_ALARM_SAMPLES * rate * self.step_s / DAY_S, _ALARM_SHARE)
+        within = int(np.searchsorted(self.time_in_alarm, limit, side="right")) - 1
+        return max(self._by_count(rate), float(self.thresholds[max(within, 0)]))
+
+    def _by_count(self, rate: float) -> float:
         """The lowest threshold expected to raise no more than `rate` false alarms a day.
 
         Where the count is too small to go by, it is taken to fall exponentially with the

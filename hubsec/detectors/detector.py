@@ -11,12 +11,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from hubsec.detectors.calibration import ENOUGH_ALARMS, Calibration, describe, per_day
+from hubsec.detectors.coverage import Coverage
 from hubsec.detectors.evidence import Evidence
+from hubsec.detectors.physics_training import PhysicsTraining
 from hubsec.detectors.residuals import ResidualModel, norms_of, restore_model
 from hubsec.detectors.run import Alarms, Run, Verdict, checked_scores
 from hubsec.detectors.training import HistoryTraining, Training
 from hubsec.errors import HubsecWarning, InputError, located
-from hubsec.formats.archive import read_archive, shaped, write_archive
+from hubsec.formats.archive import read_archive, write_archive
 from hubsec.formats.files import PathLike
 from hubsec.support import Floats, Memory
 from hubsec.system.definition import Definition
@@ -70,6 +72,7 @@ class Detector:
         self.label = self.name
         self.learned: dict[str, Any] = {}
         self.notes: tuple[str, ...] = ()  # on how the training file was read
+        self.coverage: Coverage | None = None  # after fitting to a case and a history
         self.date_order: str | None = None  # of the training file; a live feed may need it
         self.budget = None if false_alarms is None else per_day(false_alarms)
         self._fitted: tuple[ResidualModel, Calibration, float] | None = None
@@ -191,9 +194,7 @@ class Detector:
             detector.label, detector.learned = str(stored["label"]), dict(stored["learned"])
             detector.date_order = stored["date_order"] and str(stored["date_order"])
             model = restore_model(stored["residual_model"]["kind"], stored["residual_model"])
-            thresholds = shaped(stored["calibration"]["thresholds"], -1)
-            alarms = shaped(stored["calibration"]["alarms"], len(thresholds))
-            calibration = Calibration(thresholds, alarms, float(stored["calibration"]["days"]))
+            calibration = Calibration.restore(stored["calibration"])
             detector._adopt(model, calibration, per_day(stored["false_alarms_per_day"]))
             # One trial row shows now, rather than in use, whether the rule's arrays fit.
             time = pd.DatetimeIndex(["2021-01-01"])
@@ -218,6 +219,7 @@ def fit_together(detectors: Sequence[Detector], training: Training) -> None:
     for detector in detectors:
         detector.learned = {}
         detector.reset()
+        detector.coverage = training.coverage if isinstance(training, PhysicsTraining) else None
         detector.learn(training)
     width = norms_of(training.model).width
     scores: list[list[Floats]] = [[] for _ in detectors]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from hubsec.formats.archive import shaped
 from hubsec.support import Floats, Ints, Memory
 
 WINDOWS = np.array([1, 2, 3, 4, 6, 8, 11, 16, 23, 32, 45, 64, 90, 128, 180, 256])
@@ -73,12 +74,23 @@ class Norms:
             scales[w] = np.hypot(np.maximum(spread, np.sqrt(width)), _DRIFT * (width - 1))
         return cls(scales, norms.energy_mean, norms.energy_deviation, softness)
 
+    @classmethod
+    def restore(cls, stored: dict[str, Any], width: int) -> "Norms":
+        """Rebuild measured norms from a model file."""
+        scales = shaped(stored["scales"], len(WINDOWS), width + 1, finite=False)
+        figures = (float(stored[key]) for key in ("energy_mean", "energy_deviation", "softness"))
+        mean, deviation, softness = figures
+        if not min(scales.min(), deviation, softness) > 0:
+            raise ValueError("the norms must be positive")
+        return cls(scales, mean, deviation, softness)
+
     def energy(self, residuals: Floats) -> Floats:
         residuals = residuals if self.focus is None else residuals @ self.focus
         mean_square = np.einsum("ij,ij->i", residuals, residuals) / residuals.shape[1]
-        return soften(
-            (np.cbrt(mean_square) - self.energy_mean) / self.energy_deviation, self.softness
-        )
+        return self.standard_energy(np.cbrt(mean_square))
+
+    def standard_energy(self, root: Floats) -> Floats:
+        return soften((root - self.energy_mean) / self.energy_deviation, self.softness)
 
 
 def soften(values: Floats, softness: float) -> Floats:

@@ -1,15 +1,16 @@
-"""The two residual models behind one interface, and a run of either."""
+"""The residual models behind one interface, and a run of any of them."""
 
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, get_args
 
 from hubsec.detectors import evidence
 from hubsec.detectors.evidence import Evidence, Norms
 from hubsec.detectors.learned.model import LearnedModel
+from hubsec.detectors.physics import PhysicsModel
 from hubsec.estimation.estimator import Estimator
-from hubsec.support import Floats, Memory
+from hubsec.support import Floats, Memory, copied
 from hubsec.system.stream import Stream
 
-ResidualModel: TypeAlias = Estimator | LearnedModel
+ResidualModel: TypeAlias = Estimator | LearnedModel | PhysicsModel
 
 
 def norms_of(model: ResidualModel) -> Norms:
@@ -21,7 +22,7 @@ def norms_of(model: ResidualModel) -> Norms:
 
 
 def restore_model(kind: str, stored: dict[str, Any]) -> ResidualModel:
-    kinds: dict[str, type[ResidualModel]] = {each.kind: each for each in (Estimator, LearnedModel)}
+    kinds: dict[str, type[ResidualModel]] = {each.kind: each for each in get_args(ResidualModel)}
     return kinds[kind].restore(stored)
 
 
@@ -44,7 +45,3 @@ class Observer:
         twin = Observer.__new__(Observer)
         twin.model, twin.norms, twin.memory = self.model, self.norms, copied(self.memory)
         return twin
-
-
-def copied(memory: Memory) -> Memory:
-    return {k: copied(v) if isinstance(v, dict) else v.copy() for k, v in memory.items()}

@@ -23,7 +23,7 @@ from hubsec.system.stream import Stream
 EPISODE = 128  # samples
 EXAMPLES = 2000
 WARM_UP = 64
-PIECE = 14_400  # rows handled at once, which bounds memory
+PIECE = 2048  # rows handled at once, which keeps the arrays in the cache
 SIMPLE_ATTACKS = tuple(
     Attack.parse({"kind": kind, "strength": strength})
     for kind in KINDS[:4]
@@ -92,13 +92,18 @@ class Training(ABC):
 
 
 def clean_days(
-    plant: Plant, days: float, seed: int, purpose: str, label: str
+    plant: Plant, days: float, seed: int, purpose: str, label: str, after_days: float = 0.0
 ) -> Iterator[Iterator[Stream]]:
-    """Yield a plant's attack-free readings, day by day, each day in pieces."""
+    """Yield a plant's attack-free readings, day by day, each day in pieces.
+
+    They begin `after_days` past the end of any history that detectors were given.
+    """
     clock = plant.clock
     total, per_run = clock.samples(days * DAY_S), min(max(clock.samples(DAY_S), 10_000), 200_000)
+    # Only a plant whose days differ has to keep its runs apart in time.
+    begin = plant.unseen and plant.unseen + clock.samples(after_days * DAY_S)
     for run in track(range(math.ceil(total / per_run)), label):
-        first, count = run * per_run, min(per_run, total - run * per_run)
+        first, count = begin + run * per_run, min(per_run, total - run * per_run)
         values = plant.readings(first, count, generator(seed, purpose, run))
         yield (plant.stream(first + k, values[k : k + PIECE]) for k in range(0, count, PIECE))
 
@@ -136,10 +141,16 @@ class HistoryTraining(Training):
     """From attack-free rows. Clean evidence comes from fits that left those rows out."""
 
     def __init__(self, stream: Stream, seed: int = 0) -> None:
-        model, self._held_out = LearnedModel.fit(stream)
-        self.model, self.seed, self.attacks = model, seed, SIMPLE_ATTACKS
-        self._stream = stream.advancing().select(model.channels)
-        self.meters = Meters.unknown(model.channels, model.deviation())
+        model, held_out = LearnedModel.fit(stream)
+        self._adopt(
+            stream, model, held_out, Meters.unknown(model.channels, model.deviation()), seed
+        )
+
+    def _adopt(
+        self, stream: Stream, model: ResidualModel, held_out: Floats, meters: Meters, seed: int
+    ) -> None:
+        self.model, self.seed, self.attacks, self.meters = model, seed, SIMPLE_ATTACKS, meters
+        self._stream, self._held_out = stream.advancing().select(model.channels), held_out
         self.false_alarms_per_day = default_budget(model.step_s)
 
     def clean(self, purpose: str, days: float | None = None) -> Iterator[Iterator[Evidence]]:

@@ -2,7 +2,7 @@
 
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, Self, TypeAlias
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
@@ -11,12 +11,15 @@ from hubsec.attacks.attack import KINDS, STRENGTHS, Attack
 from hubsec.attacks.injection import Injection
 from hubsec.cases import is_built_in, load_case
 from hubsec.detectors.calibration import per_day
-from hubsec.detectors.training import SIMPLE_ATTACKS, PlantTraining
+from hubsec.detectors.physics_training import PhysicsTraining
+from hubsec.detectors.training import SIMPLE_ATTACKS, PlantTraining, Training
 from hubsec.dispatch.exact import solve_dispatch
 from hubsec.errors import InputError, located
 from hubsec.estimation.estimator import Estimator
 from hubsec.formats.documents import read_document
 from hubsec.formats.files import PathLike, reading
+from hubsec.simulation.differences import Differences
+from hubsec.simulation.imperfect import ImperfectPlant
 from hubsec.simulation.plant import Plant
 from hubsec.simulation.random_walk import RandomWalk, RandomWalkPlant
 from hubsec.simulation.scheduled import ScheduledPlant
@@ -78,6 +81,8 @@ class Environment(Definition):
 
     `attacks` are tested, and `training_attacks` are shown to rules that learn. By default they
     are every kind that the plant allows, and the first four kinds, at all three strengths.
+    With `differences`, the true plant departs from the case, and detectors get only the case and
+    some days of that plant's history.
     """
 
     case: Case
@@ -85,6 +90,7 @@ class Environment(Definition):
     meters: Metering = Field(default_factory=Metering)
     dynamics: Dynamics = Field(default_factory=Dynamics)
     random_walk: RandomWalk | None = None
+    differences: Differences | None = None
     trials: Trials = Field(default_factory=Trials)
     attacks: Attacks = ()
     training_attacks: Attacks = ()
@@ -97,27 +103,66 @@ class Environment(Definition):
         named = isinstance(data, dict) and isinstance(data.get("case"), str | Path)
         return data | {"case": load_case(data["case"])} if named else data
 
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.differences and self.random_walk:
+            raise ValueError("differences need a scheduled plant, so random_walk cannot be set too")
+        return self
+
     @property
     def title(self) -> str:
         return self.name or self.case.name
 
+    def drawn(self, seed: int) -> "Environment":
+        """Return the environment with the true plant that a run with this seed works on.
+
+        Parameters
+        ----------
+        seed : int
+            Draws the differences, unless there are none or they have a seed of their own.
+
+        Examples
+        --------
+        >>> field = Environment(case="single-hub", differences={"gain": 0.01})
+        >>> field.drawn(3).differences.seed, field.drawn(3).drawn(4).differences.seed
+        (3, 3)
+        """
+        if self.differences is None or self.differences.seed is not None:
+            return self
+        if seed not in self._draws:
+            generator(seed, "check")  # refuses a negative seed in the usual words
+            self._draws.clear()
+            self._draws[seed] = self.replace(differences=self.differences.replace(seed=seed))
+        return self._draws[seed]
+
+    @cached_property
+    def _draws(self) -> dict[int, "Environment"]:
+        return {}
+
     @cached_property
     def plant(self) -> Plant:
+        """What really flows. Differences that have no seed yet are drawn from 0."""
         schedule = solve_dispatch(self.case)
         with located(self.title):
             if self.random_walk:
                 return RandomWalkPlant(schedule, self.random_walk, self.meters.sample_s)
-            return ScheduledPlant(schedule, self.meters, self.dynamics, self.case.protected_meters)
+            ideal = ScheduledPlant(schedule, self.meters, self.dynamics, self.case.protected_meters)
+            if self.differences is None:
+                return ideal
+            return ImperfectPlant(self.case, ideal, self.differences, self.differences.seed or 0)
 
     @property
     def scheduled_plant(self) -> ScheduledPlant:
-        """The plant, for work that needs a schedule behind it."""
-        if not isinstance(plant := self.plant, ScheduledPlant):
+        """The plant with a schedule behind it; an imperfect one on the day after its history."""
+        if isinstance(plant := self.plant, ImperfectPlant):
+            return plant.day(plant.unseen // plant.clock.period)
+        if not isinstance(plant, ScheduledPlant):
             raise InputError(f"{self.title}: a random walk has no schedule to re-plan or settle")
         return plant
 
     @cached_property
     def estimator(self) -> Estimator:
+        """The Kalman filter around the case's own schedule, which knows of no differences."""
         return self.plant.estimator()
 
     @cached_property
@@ -138,7 +183,7 @@ class Environment(Definition):
     ) -> tuple[Attack, ...]:
         """Refuse attacks that name no meter of the plant, or that protection blocks."""
         plant, rng = self.plant, generator(0, "check")
-        readings = plant.readings(0, 1, rng)
+        readings = plant.truth(0, 1, rng) if self.differences else plant.readings(0, 1, rng)
         for attack in attacks:
             with located(f'{self.title}: attack "{attack.label}"'):
                 injection = Injection(attack.replace(onset_s=0.0), plant.meters, 1e9, rng)
@@ -147,11 +192,29 @@ class Environment(Definition):
                     raise InputError("the protected meters leave it nothing to falsify")
         return attacks
 
-    def training(self, seed: int = 0) -> PlantTraining:
+    @property
+    def _shown(self) -> tuple[Attack, ...]:
+        return self.checked(self.training_attacks) or SIMPLE_ATTACKS
+
+    def training(self, seed: int = 0) -> Training:
         """The data to fit detectors on. Tests draw from other streams, whatever `seed` is."""
+        if isinstance(plant := self.drawn(seed).plant, ImperfectPlant):
+            with located(f"{self.title}: its history"):
+                training = PhysicsTraining(
+                    plant.recorded(), self.case.network(), self.meters, None, seed, plant.seed
+                )
+            training.attacks, training.false_alarms_per_day = (
+                self._shown,
+                per_day(self.false_alarms),
+            )
+            if (
+                training.model.channels == plant.meters.names
+            ):  # so that examples can use the physics
+                training.meters = plant.nominal.meters
+            return training
         return PlantTraining(
             self.plant,
-            self.checked(self.training_attacks) or SIMPLE_ATTACKS,
+            self._shown,
             seed=seed,
             false_alarms_per_day=per_day(self.false_alarms),
             calibration_days=self.calibration_days,

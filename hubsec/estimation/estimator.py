@@ -7,17 +7,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri
 
 from hubsec.errors import InputError
 from hubsec.estimation import kalman
 from hubsec.estimation.gains import Gains, covariances, gains
 from hubsec.estimation.regime import Regime
 from hubsec.formats.archive import shaped
-from hubsec.support import Floats, Memory
+from hubsec.support import HOUR_S, Floats, Memory, copied
 from hubsec.system.clock import Clock
 from hubsec.system.stream import Stream
 
 _CACHE_BYTES = 400 * 2**20
+_LONE_PATIENCE = 512  # samples; one meter that is left out is far likelier to be under attack
+_LEVEL_PATIENCE_S = 12 * HOUR_S  # nothing but its own past checks a level
+_CREEPING = 8.0  # deviations; a level that is no further off has crept there
 _LONGEST_BRIDGE = 60  # samples of silence that are predicted through; then it starts afresh
 
 
@@ -53,6 +57,8 @@ class Estimator:
             "distrusted": np.zeros(len(self.channels), dtype=bool),
             # The next sample, the regime's age, the step before it, and the samples seen.
             "position": np.array([0, 0, -1, 0]),
+            # The samples for which meters have been left out, and when to check for divergence.
+            "stuck": np.array([0, kalman.PATIENCE]),
         }
 
     def residuals(self, stream: Stream, memory: Memory) -> Floats:
@@ -79,19 +85,63 @@ class Estimator:
         for step, rows in clock.spans(first, len(readings)):
             if position[3] and (first + rows.start) % clock.per_step == 0:
                 position[1:3] = 0, (step - 1) % clock.steps
-            regime = self.regimes[step]
-            kalman.run(
-                readings[rows],
-                (regime.offset, regime.decay, regime.drive, regime.capacity, regime.events),
-                self._noise,
-                self._gains_for(regime, self.regimes[position[2]] if position[2] >= 0 else None),
-                memory["distrusted"],
-                (memory["state"], memory["events"], memory["sums"], *position[[1, 3]].tolist()),
-                (residuals[rows], estimates[rows]),
-            )
-            position[[1, 3]] += rows.stop - rows.start
+            done = rows.start
+            while done < rows.stop:
+                rest = slice(done, rows.stop)
+                done += self._run(step, readings[rest], memory, residuals[rest], estimates[rest])
+                if memory["stuck"][0] >= memory["stuck"][1]:
+                    self._recover(first + done - 1, readings[done - 1], residuals[done - 1], memory)
         position[0] = first + len(readings)
         return residuals, estimates
+
+    def _run(
+        self, step: int, readings: Floats, memory: Memory, residuals: Floats, estimates: Floats
+    ) -> int:
+        regime, position = self.regimes[step], memory["position"]
+        arrays = (memory[name] for name in ("state", "events", "sums", "stuck"))
+        taken: int = kalman.run(
+            readings,
+            (regime.offset, regime.decay, regime.drive, regime.capacity, regime.events),
+            self._noise,
+            self._gains_for(regime, self.regimes[position[2]] if position[2] >= 0 else None),
+            memory["distrusted"],
+            (*arrays, *position[[1, 3]].tolist()),
+            (residuals, estimates),
+        )
+        position[[1, 3]] += taken
+        return taken
+
+    def _recover(self, sample: int, reading: Floats, residuals: Floats, memory: Memory) -> None:
+        """Start afresh if the readings fit each other and the schedule, though not the state."""
+        stuck, step = memory["stuck"], sample % self.clock.period // self.clock.per_step
+        stuck[1] += min(stuck[1], _LONE_PATIENCE)
+        regime = self.regimes[step]
+        drifts = len(regime.mean) - len(regime.drive)
+        level, off = (
+            regime.observe[:, drifts:].any(axis=1),
+            np.abs(residuals) * ~memory["distrusted"],
+        )
+        flows = int((off[~level] > kalman.GATE - 1).sum())
+        if off[level].max(initial=0.0) > _CREEPING and flows < 2:
+            overdue = stuck[0] * self.step_s >= _LEVEL_PATIENCE_S
+        else:
+            overdue = flows != 1 or stuck[0] >= _LONE_PATIENCE
+        if not overdue:
+            return
+        fresh, found = copied(memory), np.empty((2, 1, len(reading)))
+        self._restart(sample, fresh)
+        # The plan's levels may be far from the true ones by now, so begin at the readings.
+        for meter in np.flatnonzero(level):
+            store = drifts + regime.observe[meter, drifts:].argmax()
+            known = np.isfinite(reading[meter]) and not memory["distrusted"][meter]
+            fresh["state"][store] = reading[meter] if known else memory["state"][store]
+        self._run(step, reading[None], fresh, *found)
+        squares = (found[0, 0] * ~memory["distrusted"]) ** 2
+        # The readings must fit as they are: with no meter left out, and no large event.
+        plain = not fresh["stuck"][0] and np.count_nonzero(fresh["events"][:, kalman.FRESH]) == 0
+        if plain and squares.sum() < chdtri(len(squares), 1e-3):
+            for name, array in fresh.items():
+                memory[name][:] = array
 
     def _restart(self, first: int, memory: Memory) -> None:
         step, into = divmod(first % self.clock.period, self.clock.per_step)
@@ -99,7 +149,7 @@ class Estimator:
         memory["state"][:] = regime.mean
         memory["state"][len(regime.mean) - len(regime.drive) :] += into * regime.drive
         memory["events"][:] = memory["sums"][:] = 0.0
-        memory["position"][:] = first, 0, -1, 0
+        memory["position"][:], memory["stuck"][:] = (first, 0, -1, 0), (0, kalman.PATIENCE)
 
     def _deviation(self, regime: Regime) -> Floats:
         state = regime.mean.copy()

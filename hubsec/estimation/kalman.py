@@ -7,6 +7,9 @@ innovation is first explained, greedily, by the fewest of two kinds of cause:
   reported in full. A strong attack then stays visible for as long as it lasts.
 - A harmless event, which moves many meters in step with the physics, frees its direction of the
   state until that has settled, and is kept out of the residuals.
+
+Leaving meters out is also how a filter that has gone astray stays there. So the loop counts the
+samples for which it has done so, and stops now and then for the estimator to check.
 """
 
 import numpy as np
@@ -18,6 +21,7 @@ from hubsec.support import Bools, Floats, Ints
 GATE = 5.0  # deviations beyond which a meter is left out
 TRIGGER = 4.3  # deviations at which an event is accepted; well below any alarm
 HISTORY = 32  # the longest window in which an event is sought
+PATIENCE = 32  # samples with meters left out, after which the filter may have diverged
 _MOST_CAUSES = 12  # new ones in a sample
 _HOLD = 40.0  # samples for which an event stays free after it last moved
 _LARGE = 6.0  # deviations in one sample
@@ -151,12 +155,15 @@ def run(
     noise: tuple[float, Floats],
     gains: Gains,
     distrusted: Bools,
-    memory: tuple[Floats, Floats, Floats, int, int],
+    memory: tuple[Floats, Floats, Floats, Ints, int, int],
     out: tuple[Floats, Floats],
-) -> None:
-    """Filter consecutive samples of one regime, filling residuals and estimated readings."""
+) -> int:
+    """Filter consecutive samples of one regime, filling residuals and estimated readings.
+
+    Returns the number of samples taken. It stops early when `stuck[0]` reaches `stuck[1]`.
+    """
     offset, decay, drive, capacity, jumps = model
-    state, events, sums, age, now = memory
+    state, events, sums, stuck, age, now = memory
     residuals, estimates = out
     meters, levels = len(offset), len(state) - len(drive)
     scaled, whitened, rest = np.empty(meters), np.empty(meters), np.empty(meters)
@@ -194,6 +201,7 @@ def run(
                 count += 1
         _multiply(scaled, gains.whiten[rung], single, whitened)
 
+        gated = False
         for attempt in range(_MOST_CAUSES + 1):
             if count:
                 sizes = _explain(whitened, directions, causes[:count], ridge, rest)
@@ -206,7 +214,7 @@ def run(
             )
             if cause < 0 or attempt == _MOST_CAUSES:
                 break
-            slot = 0
+            slot, gated = 0, gated or cause < meters
             while slot < count and causes[slot] != cause:  # an event may be fading already
                 slot += 1
             causes[slot], ridge[slot], count = cause, 1 / _FREE, max(count, slot + 1)
@@ -233,6 +241,11 @@ def run(
                     change += jumps[cause - meters] * (size / lengths[cause])
         for k in range(len(state)):
             state[k] += change[k]
+        stuck[0] = stuck[0] + 1 if gated else max(min(stuck[0], PATIENCE) - 4, 0)
+        stuck[1] = stuck[1] if stuck[0] else PATIENCE
+        if stuck[0] >= stuck[1]:
+            return t + 1
+    return len(readings)
 
 
 @njit(cache=True)

@@ -85,7 +85,7 @@ def defend(
     "two-stage" or a function from a `Network` to a `Schedule`. `attack_settings` change fields
     of a named attack, such as its `strength`.
     """
-    environment, guard = load_environment(case), make_detector(detector)
+    environment, guard = load_environment(case).drawn(seed), make_detector(detector)
     plant = environment.scheduled_plant
     check_priced(plant.schedule.network)
     span_s = 0.0, plant.clock.period * plant.clock.sample_s

@@ -1,5 +1,6 @@
 """One fair table: detectors against attacks."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,8 +11,10 @@ import pandas as pd
 from hubsec.attacks.attack import KINDS, STRENGTHS, Attack
 from hubsec.catalogue import DetectorLike, make_detector
 from hubsec.detectors.detector import Detector, fit_together
+from hubsec.detectors.physics import PhysicsModel
+from hubsec.detectors.training import SIMPLE_ATTACKS
 from hubsec.envs.environment import Environment, EnvironmentLike, load_environment
-from hubsec.errors import InputError, choose
+from hubsec.errors import HubsecWarning, InputError, choose
 from hubsec.evaluation import metrics
 from hubsec.evaluation.trials import (
     BUDGET_FACTORS,
@@ -21,7 +24,7 @@ from hubsec.evaluation.trials import (
     followed,
     run_trials,
 )
-from hubsec.support import Ints
+from hubsec.support import DAY_S, Ints
 
 QUICK_DETECTORS = ("chi2", "cusum", "glr", "sarsa")
 
@@ -30,7 +33,8 @@ QUICK_DETECTORS = ("chi2", "cusum", "glr", "sarsa")
 class Evaluation:
     """Each figure has its 95% interval in the columns that end in `_low` and `_high`.
 
-    `results` has a row for each detector, attack and strength. `survival` is the share of those
+    `results` has a row for each detector, attack and strength, in which `time_in_alarm` is the
+    share of attack-free time that the detector spent in alarm. `survival` is the share of those
     attacks still undetected over time, with a third of it as the paper's Eq. 62. `tradeoff` is
     the delay against the false alarms that were measured at several thresholds.
     """
@@ -60,7 +64,7 @@ class Bench:
         if len(set(labels)) < len(labels):
             twice = max(labels, key=labels.count)
             raise InputError(f'two detectors are called "{twice}"; give each recipe its own name')
-        trained = {attack.kind for attack in environment.training().attacks}
+        trained = {a.kind for a in environment.training_attacks or SIMPLE_ATTACKS}
         return cls(
             tuple(labels),
             tuple((a.label, a.strength_label, a.kind in trained) for a in attacks),
@@ -80,10 +84,12 @@ class Bench:
             keys = {"detector": detector, "attack": attack, "strength": strength}
             delays, rows = outcomes.delays[:, column, k], []
             for level, factor in enumerate(BUDGET_FACTORS):
-                rate = metrics.poisson(int(false_alarms[k, level]), days)
+                alarms, samples = false_alarms[k, level].tolist()
+                rate = metrics.poisson(alarms, days)
                 row = self.score(delays[:, level]) | metrics.with_interval(
                     "false_alarms_per_day", rate
                 )
+                row["time_in_alarm"] = min(samples * self.sample_s / (days * DAY_S), 1.0)
                 rows.append(keys | row)
                 tradeoff.append(rows[-1] | {"budget_factor": factor})
             caught = (delays[:, 0] != EARLY) & (delays[:, 0] < self.follow)
@@ -127,6 +133,16 @@ def select_attacks(
 
 def fitted(environment: Environment, detectors: Sequence[Detector], seed: int) -> None:
     """Fit those of the detectors that are not fitted yet, all on the same data."""
+    differences = environment.drawn(seed).differences
+    for detector in (detector for detector in detectors if detector.is_fitted and differences):
+        own = detector.model.plant_seed if isinstance(detector.model, PhysicsModel) else None
+        if differences and own not in (None, differences.seed):
+            warnings.warn(
+                f"{detector.label} was trained on the plant of seed {own}, but this is that of "
+                f"seed {differences.seed}; use the same seed, or set one under [differences]",
+                HubsecWarning,
+                stacklevel=3,
+            )
     if unfitted := [detector for detector in detectors if not detector.is_fitted]:
         fit_together(unfitted, environment.training(seed))
 
@@ -145,7 +161,7 @@ def evaluate(
     if trials < 1 or not 0.01 <= clean_days <= 1e5 or not detectors:
         raise InputError("evaluate needs a detector, 1 or more trials, and 0.01 or more clean days")
     made = [make_detector(detector) for detector in detectors]
-    environment = load_environment(environment)
+    environment = load_environment(environment).drawn(seed)
     chosen = select_attacks(environment, attacks, strengths)
     bench = Bench.of(environment, [detector.label for detector in made], chosen)
     fitted(environment, made, seed)

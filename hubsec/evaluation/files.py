@@ -1,7 +1,7 @@
 """Training on a meter file, and running a detector over one of any length."""
 
 import warnings
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,17 +10,22 @@ import numpy as np
 import pandas as pd
 
 from hubsec.catalogue import RECOMMENDED, DetectorLike, make_detector
+from hubsec.detectors.calibration import per_day
 from hubsec.detectors.detector import Detector
+from hubsec.detectors.physics_training import PhysicsTraining
+from hubsec.detectors.restoring import Restoration
 from hubsec.detectors.run import Alarms
 from hubsec.envs.environment import EnvironmentLike, load_environment
 from hubsec.errors import HubsecWarning, InputError, located, some
 from hubsec.evaluation.labels import labels_from_file, score_alarms
 from hubsec.formats.files import PathLike, reading
+from hubsec.formats.meter_map import tie_channels
 from hubsec.formats.tables.intervals import read_intervals
 from hubsec.formats.tables.options import TableOptions
 from hubsec.formats.tables.reader import MeterTable, TableFile, read_table
 from hubsec.formats.tables.writer import csv_writer
 from hubsec.support import DAY_S, Bools, Floats, track
+from hubsec.system.metering import meter_points
 from hubsec.system.stream import Stream
 
 _LISTED = 1000
@@ -44,17 +49,64 @@ def train(
     false_alarms: str | float | None = None,
     seed: int = 0,
     options: TableOptions | None = None,
+    meter_map: PathLike | None = None,
 ) -> Detector:
-    """Fit a detector in an `environment`, or on `data`, a file of attack-free readings."""
+    """Fit a detector in a simulated environment, on attack-free readings, or on both.
+
+    Parameters
+    ----------
+    detector : str or Detector
+        A name such as "glr", a recipe file, or "module:Class".
+    environment : str, Path, Case or Environment, optional
+        Alone, the plant to simulate. With `data`, the case whose equations are fitted to it.
+    data : str or Path, optional
+        A file of attack-free readings. With no `environment`, the model is learned from it alone.
+    false_alarms : str or float, optional
+        The budget, such as "1/week"; a number is per day.
+    seed : int
+        Fixes everything that is random.
+    options : TableOptions, optional
+        How to read `data`, where the file leaves that open.
+    meter_map : str or Path, optional
+        A CSV file with `channel`, `meter` and optionally `scale`: the user's tag, the case's
+        meter, and the factor to that meter's unit and sign.
+
+    Returns
+    -------
+    Detector
+        Fitted and calibrated. With a case and `data`, its `coverage` says what it can see.
+
+    Examples
+    --------
+    >>> history = hubsec.simulate("single-hub", hours=4)
+    >>> detector = hubsec.train(environment="single-hub", data=history, false_alarms="1/hour")
+    >>> detector.coverage.unchecked
+    ()
+    """
     made = make_detector(detector, false_alarms=false_alarms)
-    if environment is not None and data is None:
+    if meter_map is not None and (environment is None or data is None):
+        raise InputError("--meter-map ties readings to a case, so it needs both --env and --data")
+    if data is None:
+        if environment is None:
+            raise InputError(
+                "train on an environment (--env), a file of readings (--data), or both"
+            )
         return made.fit(load_environment(environment), seed=seed)
-    if data is None or environment is not None:
-        raise InputError("train on either an environment (--env) or a file of readings (--data)")
+    environment = None if environment is None else load_environment(environment)
     table = data if isinstance(data, MeterTable) else read_table(data, options)
     made.date_order, made.notes = table.date_order, table.notes
-    with located("" if isinstance(data, MeterTable) else data):
-        return made.fit(attack_free(table), seed=seed)
+    stream, place = attack_free(table), "" if isinstance(data, MeterTable) else data
+    if environment is None:
+        with located(place):
+            return made.fit(stream, seed=seed)
+    network = environment.case.network()
+    ties = tie_channels(stream.channels, [p.name for p in meter_points(network)], meter_map)
+    with located(place):
+        training = PhysicsTraining(stream, network, environment.meters, ties, seed)
+        if "false_alarms" in environment.model_fields_set:
+            training.false_alarms_per_day = per_day(environment.false_alarms)
+        made.notes += training.coverage.notes()
+        return made.fit(training, seed=seed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +127,12 @@ class Detection:
         days = (self.time[-1] - self.time[0]).total_seconds() / DAY_S
         return len(self.intervals) / days if days else None
 
+    @property
+    def time_in_alarm(self) -> float | None:
+        """The share of rows in alarm; with labels, of the attack-free rows."""
+        counted = self.alarm if self.labels is None else self.alarm[self.labels == 0]
+        return float(counted.mean()) if len(counted) else None
+
     def summary(self) -> dict[str, Any]:
         listed = self.intervals.head(_LISTED)
         stamps = {end: [moment.isoformat() for moment in listed[end]] for end in ("start", "end")}
@@ -83,6 +141,7 @@ class Detection:
             "alarms": len(self.intervals),
             "alarm_rows": int(self.alarm.sum()),
             "alarms_per_day": self.alarms_per_day,
+            "time_in_alarm": self.time_in_alarm,
             "budget_per_day": self.budget_per_day,
             "threshold": self.threshold,
             "intervals": listed.assign(**stamps).to_dict("records"),
@@ -120,14 +179,18 @@ def detect(
     out: PathLike | None = None,
     labels: PathLike | None = None,
     options: TableOptions | None = None,
+    restored: PathLike | None = None,
 ) -> Detection:
     """Run a fitted detector, or a model file, over a meter file, piece by piece.
 
     `out` gets one row per input row, in time order. `labels` is a file of attacks or the name of
-    a column; it only scores the result.
+    a column; it only scores the result. `restored` gets the readings reconciled with the case's
+    equations, in the file's own names and units. That needs a model fitted to a case and a
+    history.
     """
     detector = model if isinstance(model, Detector) else Detector.load(model)
     options, run = options or TableOptions(), detector.start()
+    restoration = Restoration(detector.model) if restored else None
     by_column = (
         labels is not None and not Path(labels).exists() and not Path(labels).suffix[1:].isalpha()
     )
@@ -139,7 +202,10 @@ def detect(
     kept: list[tuple[pd.DatetimeIndex, Floats, Bools, Floats | None]] = []
     found: list[list[Any]] = []
     seen = np.zeros(len(detector.model.channels), dtype=bool)
-    with csv_writer(out) if out else nullcontext() as append:
+    with ExitStack() as files:
+        append, append_restored = (
+            files.enter_context(csv_writer(path)) if path else None for path in (out, restored)
+        )
         pieces = source.pieces()
         for _ in track(range(source.most_pieces), "Detecting"):
             with reading(data):
@@ -157,6 +223,10 @@ def detect(
             kept.append((alarms.time, alarms.score.astype(np.float32), alarms.alarm, own))
             if append:
                 append(alarms.to_frame())
+            if append_restored and restoration:
+                append_restored(
+                    restoration.feed(piece.stream, alarms.alarm).to_frame().reset_index()
+                )
     if not seen.all():
         silent = some(np.array(detector.model.channels, dtype=object)[~seen])
         warnings.warn(f"no values at all, so not watched: {silent}", HubsecWarning, 2)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import gammaincinv
 
 from hubsec.evaluation.trials import EARLY
@@ -55,6 +56,14 @@ def trial_metrics(delays: Ints, hit_samples: int, follow: int, sample_s: float) 
         **with_interval("mean_delay_s", delay),
         **with_interval("attack_success", wilson(int((armed >= follow).sum()), len(armed))),
     }
+
+
+def overall(results: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    """Means over all attacks and strengths, beside the false alarms, for each value of `by`."""
+    means = {"mean_f_score": "f_score", "mean_attack_success": "attack_success"}
+    means |= {name: name for name in ("false_alarms_per_day", "time_in_alarm")}
+    groups = results.groupby(by, sort=False, as_index=False)
+    return groups.agg(**{name: (column, "mean") for name, column in means.items()})
 
 
 def survival(delays: Ints, follow: int) -> Floats:

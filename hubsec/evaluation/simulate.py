@@ -29,8 +29,9 @@ def simulate(
 
     The plant follows the day-ahead schedule, which repeats. The labels mark the attack, whose
     times count from the start of the case. With the same seed, only the attack differs.
+    The seed also draws an environment's differences.
     """
-    environment = load_environment(case)
+    environment = load_environment(case).drawn(seed)
     plant, clock = environment.plant, environment.plant.clock
     if not 0 <= start_h < 1e6 or not (hours is None or 0 < hours < 1e6):
         raise InputError("hours must be above 0, start_h at least 0, and both below a million")
@@ -46,7 +47,9 @@ def simulate(
         attack = named_attack(attack, plant.meters, span_s, **attack_settings)
     elif given := [key for key, value in attack_settings.items() if value not in (None, ())]:
         raise InputError(f"{given[0]} needs an attack by name")
-    values = plant.readings(first, count, generator(seed, "simulate"))
+    # The seed is tied to an imperfect plant, so its files get other noise by their start.
+    noise = generator(seed, "simulate", first if environment.differences else 0)
+    values = plant.readings(first, count, noise)
     labels: Floats = np.zeros(count)
     notes = []
     if attack:

@@ -7,18 +7,19 @@ import numpy as np
 
 from hubsec.attacks.attack import Attack
 from hubsec.attacks.injection import Injection
-from hubsec.detectors.calibration import count_alarms
+from hubsec.detectors.calibration import tally_alarms
 from hubsec.detectors.detector import Detector
-from hubsec.detectors.residuals import Observer, copied
+from hubsec.detectors.residuals import Observer
 from hubsec.detectors.run import checked_scores
 from hubsec.detectors.training import WARM_UP, clean_days
 from hubsec.envs.environment import Environment
-from hubsec.support import Bools, Floats, Ints, generator, track
+from hubsec.support import Bools, Floats, Ints, copied, generator, track
 from hubsec.system.stream import Stream
 
 # Each detector is also scored at these multiples of its budget. The first is the budget itself.
 BUDGET_FACTORS = (1.0, 0.1, 10.0, 100.0, 1000.0)
 EARLY = -1
+_TRIALS_A_DAY = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +95,8 @@ def run_trials(
     for row, number in enumerate(track(numbers, "Running trials")):
         rng = generator(seed, "trial", number)
         first = int(rng.integers(plant.clock.period))
+        if plant.unseen:  # its days differ, and those before this one are the detectors' history
+            first += plant.unseen + number // _TRIALS_A_DAY * plant.clock.period
         lead = WARM_UP + environment.trials.draw_onset(plant.clock.sample_s, rng)
         clean = plant.stream(first, plant.readings(first, lead + follow, rng))
         panel, times = _Panel(detectors), clean.time[lead:]
@@ -115,14 +118,17 @@ def run_trials(
 def count_false_alarms(
     environment: Environment, detectors: Sequence[Detector], days: float, seed: int, part: int = 0
 ) -> Ints:
-    """Detectors by `BUDGET_FACTORS`: the alarms raised on fresh attack-free days."""
+    """Detectors by `BUDGET_FACTORS` by (alarms, samples in alarm), on fresh attack-free days.
+
+    Each `part` of a longer count gets days of its own.
+    """
     limits = thresholds(detectors)
-    counts = np.zeros(limits.shape, dtype=np.int64)
+    counts = np.zeros((*limits.shape, 2), dtype=np.int64)
     for run in clean_days(
-        environment.plant, days, seed, f"false alarms {part}", "Counting false alarms"
+        environment.plant, days, seed, f"false alarms {part}", "Counting false alarms", part * days
     ):
         panel = _Panel(detectors)
         pieces = [[scores for scores, _ in panel.feed(piece)] for piece in run]
         for k, scores in enumerate(map(np.concatenate, zip(*pieces, strict=True))):
-            counts[k] += [count_alarms(scores, limit) for limit in limits[k]]
+            counts[k] += [tally_alarms(scores, limit) for limit in limits[k]]
     return counts

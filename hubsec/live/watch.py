@@ -22,6 +22,7 @@ from hubsec.system.stream import Stream, microseconds
 
 _log = logging.getLogger("hubsec")
 SILENT_ROWS = 10
+_ADDED = ("stuck",)  # arrays that the first release did not store; they start as in a new run
 _LEAP_STEPS = 10_000  # a jump ahead this long must be confirmed by the next message
 
 
@@ -163,6 +164,8 @@ def _fill(memory: Memory, stored: Memory) -> None:
     for key, target in memory.items():
         if isinstance(target, dict):
             _fill(target, stored[key])
+        elif key in _ADDED and key not in stored:
+            continue
         elif stored[key].shape != target.shape or stored[key].dtype != target.dtype:
             raise ValueError(f"{key} has the wrong shape")
         else:

@@ -45,6 +45,9 @@ def cells(table: pd.DataFrame, *, intervals: bool = True) -> Cells:
     rows = []
     for values in table.astype(object).to_numpy():
         row = dict(zip(names, map(shown, values), strict=True))
+        if "time_in_alarm" in row:  # far below the three decimals that suit other shares
+            share = values[names.index("time_in_alarm")]
+            row["time_in_alarm"] = "-" if pd.isna(share) else f"{share:.3%}"
         ranged = [name for name in kept if intervals and f"{name}_low" in row]
         row |= {n: f"{row[n]} ({row[f'{n}_low']} to {row[f'{n}_high']})" for n in ranged}
         rows.append([row[name] for name in kept])

@@ -3,77 +3,103 @@
 from pathlib import Path
 from typing import Any
 
-from hubsec.catalogue import RECOMMENDED, make_detector
-from hubsec.dispatch.exact import compare_link
+import pandas as pd
+
+from hubsec.catalogue import RECOMMENDED
 from hubsec.envs.environment import load_environment
-from hubsec.evaluation.defend import defend
-from hubsec.evaluation.evaluate import QUICK_DETECTORS, evaluate
+from hubsec.evaluation.metrics import overall
 from hubsec.formats.files import PathLike, check_writable
 from hubsec.report import plots, sections
 from hubsec.report.folder import FORMAT_VERSION, write_folder
 from hubsec.report.page import Page
-from hubsec.studies.long_tables import burst_table, defence_tables, dispatch_tables
-
-_TRIALS, _CALIBRATION_DAYS, _CLEAN_DAYS = 100, 4.0, 3.0
+from hubsec.studies import demo as study
 
 
-def demo(out: PathLike, *, case: str = "smart-island", seed: int = 0) -> dict[str, Any]:
-    """Write `report.html` and `summary.json` into `out`, and return the summary."""
-    check_writable(Path(out, "report.html"))
-    environment = load_environment(case).replace(calibration_days=_CALIBRATION_DAYS)
-    link = compare_link(environment.case)
-    detectors = {name: make_detector(name) for name in QUICK_DETECTORS}
-    table = evaluate(
-        environment,
-        [*detectors.values()],
-        ["bias"],
-        trials=_TRIALS,
-        clean_days=_CLEAN_DAYS,
-        seed=seed,
-    )
-    defence = defend(environment, "heat-water", detectors[RECOMMENDED], seed=seed)
-    tables = dispatch_tables(environment.scheduled_plant.schedule) | defence_tables(
-        defence, environment
-    )
-
-    page, cost, share = (
-        Page(f"hubsec demo: {environment.title}"),
-        defence.cost,
-        defence.recovered_share,
-    )
+def _detection(page: Page, plants: pd.DataFrame) -> None:
+    means = overall(plants, ["plant", "detector"])
+    lead = means[means["detector"] == RECOMMENDED].set_index("plant")
+    success = lead["mean_attack_success"]
     page.text(
-        "From hour 10 to hour 18 an attacker raises the readings of one heat and one water demand "
-        "by half. The operator re-plans from the meters each hour; the plant follows true demand."
+        "The imperfect plant differs from its case in line data, efficiencies and losses. Its "
+        "meters are off in gain and have heavy-tailed noise, and its days differ. Detectors get "
+        "the case and a clean history. On the ideal plant they know everything but the noise, which is "
+        "the limit."
     )
     page.figures(
-        {f"realised cost, {name}": f"${value:,.0f}" for name, value in cost.items()}
-        | {"of the damage avoided": "-" if share is None else f"{share:.1%}"}
-        | {"until the alarm": "never" if defence.delay_s is None else f"{defence.delay_s:g} s"}
+        {
+            "mean attack success, imperfect plant": f"{success['imperfect']:.0%}",
+            "mean attack success, ideal plant": f"{success['ideal']:.0%}",
+            "of clean time in alarm, imperfect plant": f"{lead['time_in_alarm']['imperfect']:.3%}",
+        }
     )
     page.section(
-        "The attack and the defence",
+        "Every kind of attack",
+        f"{study.TRIALS} trials of each kind at 1, 3 and 10 noise deviations, so single cells are "
+        f"rough. Thresholds are for one false alarm a day, checked on {study.FIELD_CLEAN_DAYS:g} "
+        f"fresh days of the imperfect plant and {study.IDEAL_CLEAN_DAYS:g} of the ideal one. An "
+        "attack succeeds if it is never caught in the time followed. chi2 is the classic test.",
+    )
+    page.table(means)
+    named = plants.assign(detector=plants["detector"] + ", " + plants["plant"])
+    page.plot(
+        plots.heat_map(named, "attack_success", "attack success (lower is better)"),
+        "Attack success by attack, detector and plant",
+    )
+
+
+def _defence(page: Page, tables: dict[str, Any]) -> None:
+    summary = tables["defence_summary"]
+    share, delay_s = summary["recovered_share"], summary["delay_s"]
+    page.section(
+        "An attack and its defence, on the ideal plant",
+        "From hour 10 to hour 18 an attacker raises the readings of one heat and one water demand "
+        "by half. The operator re-plans from the meters each hour; the plant follows true demand. "
         "On an alarm, the suspects' readings are restored from the other meters.",
+    )
+    page.figures(
+        {f"realised cost, {name}": f"${value:,.0f}" for name, value in summary["cost"].items()}
+        | {"of the damage avoided": "-" if share is None else f"{share:.1%}"}
+        | {"until the alarm": "never" if delay_s is None else f"{delay_s:g} s"}
     )
     page.plot(
         plots.readings(tables["readings"]), "True, reported and restored readings, with alarms"
     )
     page.text("Realised cost by carrier, in dollars:")
-    by_carrier = defence.by("carrier")
+    by_carrier = tables["by_carrier"]
     by_carrier.loc["total"] = by_carrier.sum()
     page.table(by_carrier.rename_axis("carrier").reset_index())
-    page.section(
-        "Detectors",
-        f"{_TRIALS} trials of a bias of 1, 3 or 10 noise deviations on one to three meters, with "
-        f"thresholds for one false alarm a day, checked on {_CLEAN_DAYS:g} fresh days. "
-        + sections.METHOD,
-    )
-    page.table(sections.with_intervals(table.results, ["detector", "strength"], sections.HEADLINE))
-    sections.bursts_section(page, burst_table(environment, detectors[RECOMMENDED], seed))
-    sections.dispatch_section(
-        page, tables | {"link": link.rename_axis("carrier").reset_index()}, "Day-ahead dispatch"
-    )
 
-    summary = {"format_version": FORMAT_VERSION, "case": environment.title, "seed": seed}
-    summary |= defence.summary() | table.summary() | {"link": link.to_dict()}
+
+def demo(out: PathLike, *, case: str = "smart-island", seed: int = 0) -> dict[str, Any]:
+    """Write `report.html` and `summary.json` into `out`, and return the summary.
+
+    In the summary, `plants` has every kind of attack on the imperfect and the ideal plant, and
+    `overall` their means. `results` and the costs are those of the ideal plant.
+    """
+    check_writable(Path(out, "report.html"))
+    environment = load_environment(case)
+    tables, page = study.demo_results(environment, seed), Page(f"hubsec demo: {environment.title}")
+    plants = pd.concat([tables[name].assign(plant=name) for name in ("imperfect", "ideal")])
+    _detection(page, plants)
+    _defence(page, tables)
+    page.section(
+        "More detectors, on the ideal plant",
+        f"{study.BIAS_TRIALS} trials of a bias on one to three meters. " + sections.METHOD,
+    )
+    page.table(sections.with_intervals(tables["bias"], ["detector", "strength"], sections.HEADLINE))
+    sections.bursts_section(page, tables["bursts"])
+    link = tables["link"].rename_axis("carrier").reset_index()
+    sections.dispatch_section(page, tables | {"link": link}, "Day-ahead dispatch")
+
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "case": environment.title,
+        "seed": seed,
+        "overall": overall(plants, ["plant", "detector"]).to_dict("records"),
+        "plants": plants.to_dict("records"),
+        **tables["defence_summary"],
+        "results": tables["bias"].to_dict("records"),
+        "link": tables["link"].to_dict(),
+    }
     write_folder(out, page, {}, summary)
     return summary

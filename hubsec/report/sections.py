@@ -6,7 +6,7 @@ from hubsec.report import plots
 from hubsec.report.page import Page
 from hubsec.studies.work import Tables
 
-HEADLINE = ["f_score", "mean_delay_s", "attack_success", "false_alarms_per_day"]
+HEADLINE = ["f_score", "mean_delay_s", "attack_success", "false_alarms_per_day", "time_in_alarm"]
 METHOD = (
     "An alarm before the attack is a false positive, one within the hit window a hit, and a later "
     "one a miss. An attack that is never caught succeeds, and its delay counts as the whole time "
@@ -15,7 +15,8 @@ METHOD = (
 
 
 def with_intervals(table: pd.DataFrame, keys: list[str], figures: list[str]) -> pd.DataFrame:
-    return table[keys + [f"{name}{end}" for name in figures for end in ("", "_low", "_high")]]
+    wanted = [f"{name}{end}" for name in figures for end in ("", "_low", "_high")]
+    return table[keys + [name for name in wanted if name in table]]
 
 
 def dispatch_section(page: Page, tables: Tables, heading: str) -> None:

@@ -15,6 +15,8 @@ from hubsec.studies.work import Tables, Work
 
 def _detection(page: Page, everything: Tables) -> None:
     page.text(sections.METHOD)
+    page.section("All attacks", "Means over every attack and strength that was tested.")
+    page.table(everything["overall"])
     for name, results in everything["results"].groupby("environment", sort=False):
         tables = {key: table[table["environment"] == name] for key, table in everything.items()}
         page.section(f"{name}: F-scores", f"{results['trials'].iloc[0]:,} trials of each attack.")
@@ -30,7 +32,8 @@ def _detection(page: Page, everything: Tables) -> None:
         rates = sections.with_intervals(
             results.drop_duplicates("detector"), ["detector"], ["false_alarms_per_day"]
         )
-        page.table(means.reset_index().merge(rates))
+        in_alarm = results.drop_duplicates("detector")[["detector", "time_in_alarm"]]
+        page.table(means.reset_index().merge(rates).merge(in_alarm))
         if "comparison" in tables:
             page.text("The paper's comparison, at each number of trials:")
             rows = tables["comparison"].assign(
@@ -91,7 +94,7 @@ def _recorded(page: Page, tables: Tables) -> None:
             "detector",
             "f1",
             "batadal_score",
-            "normal_rows_flagged",
+            "time_in_alarm",
             "event_f1",
             "mean_delay_s",
             "alarms",

@@ -41,10 +41,12 @@ class Disturbance:
         self._rates = np.array(per_day + [dynamics.cloud_fronts_per_day] * clouds) / DAY_S
         self._steps = steps
 
-    def sample(self, count: int, rng: np.random.Generator) -> Floats:
-        """Return samples by deviations, starting from the stationary spread."""
+    def sample(self, count: int, rng: np.random.Generator, last: Floats | None = None) -> Floats:
+        """Return samples by deviations, going on from the `last` or from the stationary spread."""
         shocks = rng.standard_normal((count, self._root.shape[1])) @ self._root.T
-        shocks[1:] *= math.sqrt(1 - self.decay**2)
+        shocks[int(last is None) :] *= math.sqrt(1 - self.decay**2)
+        if last is not None:
+            shocks[0] += self.decay * last
         for event in np.repeat(
             range(len(self._rates)), rng.poisson(self._rates * count * self._sample_s)
         ):

@@ -17,7 +17,12 @@ class Plant(ABC):
 
     meters: Meters
     clock: Clock
-    regimes: list[Regime]
+    unseen = 0  # the first sample that is no part of a history given to detectors
+
+    @property
+    @abstractmethod
+    def regimes(self) -> list[Regime]:
+        """The operator's model of the readings in each dispatch step."""
 
     @abstractmethod
     def truth(self, first: int, count: int, rng: np.random.Generator) -> Floats:

@@ -54,7 +54,7 @@ class RandomWalkPlant(Plant):
         )
         self.clock = Clock.of(network.time[:1], 24.0, sample_s)
         self._step = walk.state_variance**0.5
-        self.regimes = [
+        self._regimes = [
             Regime(
                 offset=per_meter @ schedule.arrays.lines[0] / BASE_MW,
                 observe=observe,
@@ -68,6 +68,10 @@ class RandomWalkPlant(Plant):
                 events=np.zeros((0, states)),
             )
         ]
+
+    @property
+    def regimes(self) -> list[Regime]:
+        return self._regimes
 
     def truth(self, first: int, count: int, rng: np.random.Generator) -> Floats:
         regime = self.regimes[0]

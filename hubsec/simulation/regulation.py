@@ -5,6 +5,7 @@ take all that reaches them. The rule is linear, so the operator's estimator can 
 a unit meets its limit; what is then left over is unserved or spilled.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +24,10 @@ _SLACK = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class OperatingPoint:
-    """One dispatch step: flows are `centre + response @ deviations`, clipped to their limits."""
+    """One dispatch step: flows are `centre + response @ deviations`, clipped to their limits.
+
+    `balancing` is the change in flows that removes one unit of surplus in each balance row.
+    """
 
     planned: Floats
     centre: Floats
@@ -34,6 +38,7 @@ class OperatingPoint:
     ratios: Floats
     on: Floats
     reserve: Floats
+    balancing: Floats
 
 
 def operating_point(
@@ -43,11 +48,18 @@ def operating_point(
     step: int,
     plan: Flows,
     believed: Floats,
+    imbalance: Callable[[Floats], Floats] | None = None,
 ) -> OperatingPoint:
-    """Set the plant to the first step of `plan`, which was made for the `believed` demands."""
+    """Set the plant to the first step of `plan`, which was made for the `believed` demands.
+
+    `imbalance` gives the balances of a plant whose physics are not those that the plan assumed.
+    """
     network = wiring.network
     planned = wiring.vector(believed[None], plan[:1])[0]
     lower, upper = _limits(wiring, dynamics, step, planned, plan.on[0])
+    if imbalance:  # over many days, regulating would run a battery empty
+        held = wiring.stores.start + np.flatnonzero([not s.lossless for s in network.stores])
+        lower[held] = upper[held] = planned[held]
     weather = np.zeros(wiring.size, dtype=bool)
     weather[wiring.units] = [unit.weather is not None for unit in network.units]
     lower[weather], upper[weather] = 0.0, np.inf
@@ -57,15 +69,20 @@ def operating_point(
 
     centre = planned.copy()
     centre[wiring.demands] = network.demand[step]
-    if not np.array_equal(centre, planned):
+    if imbalance:
+        for _ in range(2):  # the second pass takes up the losses that the first one adds
+            centre = sharing.absorb(centre, centre, imbalance(centre[None])[0])
+    elif not np.array_equal(centre, planned):
         centre = sharing.absorb(planned, centre)
 
     # What a deviation of 1 adds to its own flow. Near a limit, a unit barely feels any.
     push = np.sign(centre) * np.minimum(np.abs(centre), 10 * sharing.room(centre))
     push[weather] = np.minimum(centre, 5 * np.maximum(wiring.scale - centre, 0.0))[weather]
     response = sharing.response(centre, np.diag(push)[:, : wiring.stores.start], disturbance)
-    on, reserve = plan.on[0], plan.reserve[0]
-    return OperatingPoint(planned, centre, response, lower, upper, balance, ratios, on, reserve)
+    on, reserve, balancing = plan.on[0], plan.reserve[0], sharing.balancing(centre)
+    return OperatingPoint(
+        planned, centre, response, lower, upper, balance, ratios, on, reserve, balancing
+    )
 
 
 def _limits(
@@ -118,21 +135,27 @@ class _Sharing:
         weight[wiring.lines] = _STIFF * wiring.scale[wiring.lines].max(initial=0.0)
         return np.where(self._passive, 0.0, weight)
 
-    def _correction(self, weight: Floats, change: Floats) -> Floats:
+    def _correction(self, weight: Floats, gap: Floats) -> Floats:
         weighted = weight[:, None] * self._balance.T
-        gap = self._balance @ change
         return np.asarray(-weighted @ np.linalg.solve(self._balance @ weighted + self._slack, gap))
 
-    def absorb(self, planned: Floats, flows: Floats) -> Floats:
-        """Balance `flows`, which differ from plan in their demands, within the limits.
+    def _with_idle(self, flows: Floats) -> Floats:
+        reach = np.minimum(self._limits[1] - self._limits[0], self._wiring.scale)
+        return np.asarray(self._weights(flows) + _IDLE * reach * ~self._passive)
+
+    def balancing(self, flows: Floats) -> Floats:
+        """Flows by balance rows. Only units that are running take part."""
+        running = (flows != 0) | (self.room(flows) > 0)
+        return self._correction(self._with_idle(flows) * running, np.eye(len(self._balance)))
+
+    def absorb(self, planned: Floats, flows: Floats, surplus: Floats | float = 0.0) -> Floats:
+        """Balance `flows` within the limits. The `planned` ones leave `surplus` in the balances.
 
         Idle units join in as a last resort, and a unit that meets its limit stays there.
         """
-        lower, upper = self._limits
-        reach = np.minimum(upper - lower, self._wiring.scale)
-        weight = self._weights(planned) + _IDLE * reach * ~self._passive
+        (lower, upper), weight = self._limits, self._with_idle(planned)
         while True:
-            change = self._correction(weight, flows - planned)
+            change = self._correction(weight, self._balance @ (flows - planned) + surplus)
             slack = np.where(change > 0, upper, lower) - flows
             moving = (weight > 0) & (np.abs(change) > 1e-12)
             shares = np.where(moving, slack / np.where(moving, change, 1.0), np.inf)
@@ -144,7 +167,7 @@ class _Sharing:
         """The change in all flows for each push. Ordinary disturbances must fit in the room."""
         weight, room = self._weights(flows), self.room(flows)
         for _ in range(100):
-            response = pushes + self._correction(weight, pushes)
+            response = pushes + self._correction(weight, self._balance @ pushes)
             variance = ((response @ disturbance.covariance) * response).sum(axis=1)
             events = np.abs(response @ disturbance.events.T) * disturbance.event_sizes
             reach = _DEVIATIONS * np.sqrt(np.abs(variance)) + events.max(axis=1, initial=0.0)

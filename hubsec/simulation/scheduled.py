@@ -1,6 +1,7 @@
 """A plant that follows a schedule."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numba import njit
@@ -52,21 +53,32 @@ class ScheduledPlant(Plant):
         metering: Metering | None = None,
         dynamics: Dynamics | None = None,
         protected: tuple[str, ...] = (),
+        wiring: Wiring | None = None,
     ) -> None:
         network, plan = schedule.network, schedule.arrays
         metering, self.dynamics = metering or Metering(), dynamics or Dynamics()
         self.schedule, self.metering, self.protected = schedule, metering, protected
         self.clock = Clock.of(network.time, network.step_h, metering.sample_s)
-        self.wiring = Wiring(network, plan, metering, protected)
+        self.wiring = wiring or Wiring(network, plan, metering, protected)
         self.meters = self.wiring.meters
         self.disturbance = Disturbance(network, self.dynamics, metering.sample_s)
-        self._capacity = np.array([store.capacity for store in network.stores])
-        per_sample = [store.dynamics(metering.sample_s / HOUR_S) for store in network.stores]
+        stores = self.wiring.network.stores
+        self._capacity = np.array([store.capacity for store in stores])
+        per_sample = [store.dynamics(metering.sample_s / HOUR_S) for store in stores]
         self._keep, self._gain, self._drain = np.array(per_sample).reshape(-1, 3).T.copy()
         self._levels = np.vstack([[store.initial for store in network.stores], plan.levels])
-        steps = range(network.steps)
-        self.points = [self.operate(k, plan[k : k + 1], network.demand[k]) for k in steps]
-        self.regimes = [self.regime(self.points[k], self._levels[k]) for k in steps]
+        self._points: dict[int, OperatingPoint] = {}
+
+    def point(self, step: int) -> OperatingPoint:
+        """Where the schedule sets the plant during `step`."""
+        if step not in self._points:
+            plan, demand = self.schedule.arrays[step : step + 1], self.schedule.network.demand[step]
+            self._points[step] = self.operate(step, plan, demand)
+        return self._points[step]
+
+    @cached_property
+    def regimes(self) -> list[Regime]:
+        return [self.regime(self.point(k), self._levels[k]) for k in range(self.clock.steps)]
 
     def operate(self, step: int, plan: Flows, believed: Floats) -> OperatingPoint:
         """Set the plant, during `step`, to a plan that was made for the `believed` demands."""
@@ -100,12 +112,33 @@ class ScheduledPlant(Plant):
 
     def advance(self, point: OperatingPoint, deviations: Floats, levels: Floats) -> Outcome:
         """Run at one operating point through the given deviations, from the given levels."""
-        flows = np.clip(point.centre + deviations @ point.response.T, point.lower, point.upper)
+        return self.outcome(point, self.flows(point, deviations), levels)
+
+    def flows(self, point: OperatingPoint, deviations: Floats) -> Floats:
+        """Samples by flows, for samples by deviations."""
+        return np.clip(point.centre + deviations @ point.response.T, point.lower, point.upper)
+
+    def filled(self, flows: Floats, levels: Floats) -> tuple[Floats, Floats]:
+        """The stores' levels and overflows, as `flows` run from the given levels."""
         net = flows[:, self.wiring.stores]
         gain = -net * np.where(net < 0, self._gain, self._drain)
-        held, overflow = _fill(levels, self._keep, np.ascontiguousarray(gain), self._capacity)
+        return _fill(levels, self._keep, np.ascontiguousarray(gain), self._capacity)
+
+    def outcome(self, point: OperatingPoint, flows: Floats, levels: Floats) -> Outcome:
+        held, overflow = self.filled(flows, levels)
         truth = np.hstack([flows, held])[:, self.wiring.metered] * point.ratios
         return Outcome(flows, held, overflow, truth)
+
+    def surplus(self, point: OperatingPoint, flows: Floats) -> Floats:
+        """Samples by nodes: what is spilled, or below 0 unserved."""
+        return np.asarray(flows @ point.balance[: len(self.wiring.network.nodes)].T)
+
+    def noise(self, count: int, rng: np.random.Generator) -> Floats:
+        """The meters' noise in deviations, to be drawn before the flows are known."""
+        return rng.standard_normal((count, len(self.meters)))
+
+    def report(self, truth: Floats, noise: Floats) -> Floats:
+        return truth + self.meters.deviation(truth) * noise
 
     def levels_at(self, sample: int) -> Floats:
         """The scheduled levels as a sample begins."""
@@ -117,6 +150,6 @@ class ScheduledPlant(Plant):
         deviations, levels = self.disturbance.sample(count, rng), self.levels_at(first)
         truth = np.empty((count, len(self.meters)))
         for step, rows in self.clock.spans(first, count):
-            outcome = self.advance(self.points[step], deviations[rows], levels)
+            outcome = self.advance(self.point(step), deviations[rows], levels)
             truth[rows], levels = outcome.truth, outcome.levels[-1]
         return truth

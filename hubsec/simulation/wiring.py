@@ -33,9 +33,14 @@ class Wiring:
     """
 
     def __init__(
-        self, network: Network, plan: Flows, metering: Metering, protected: tuple[str, ...] = ()
+        self,
+        network: Network,
+        plan: Flows,
+        metering: Metering,
+        protected: tuple[str, ...] = (),
+        scale: Floats | None = None,
     ) -> None:
-        self.network = network
+        self.network, self._given = network, (plan, metering, protected)
         sizes = [len(network.demands), len(network.units), len(network.stores), len(network.lines)]
         ends = np.cumsum([0, *sizes]).tolist()
         self.demands, self.units, self.stores, self.lines = map(slice, ends, ends[1:])
@@ -46,8 +51,9 @@ class Wiring:
             for unit in network.units
             if unit.opposite and unit.name > unit.opposite
         }  # the inward flow's index, to the outward one's and the input per unit of output
-        self._nominal = self._balance_rows()
-        self.scale = self._scales(np.abs(self.vector(network.demand, plan)).max(axis=0))
+        self._nominal, self.phase_shifts = self._balance_rows()
+        peak = np.abs(self.vector(network.demand, plan)).max(axis=0)
+        self.scale = self._scales(peak) if scale is None else scale
         points = [point for point in self._places() if point.full_scale > 0]
         names = [point.name for point in points]
         if len(set(names)) < len(names):
@@ -60,7 +66,16 @@ class Wiring:
             shielded = matching(protected, names)[kept]
         self._points = [point for point, keep in zip(points, kept, strict=True) if keep]
         self.metered = np.array([point.index for point in self._points])
+        self.ratios = np.array([point.ratio for point in self._points])
         self.meters = self._meters(metering, shielded)
+
+    def rebuilt(self, network: Network) -> "Wiring":
+        """The same meters and full scales on a network with the same parts, but other numbers."""
+        return Wiring(network, *self._given, self.scale)
+
+    def meters_at(self, index: int, node: str) -> list[int]:
+        """The meter, if there is one, on what flow `index` exchanges with `node`."""
+        return [k for k, p in enumerate(self._points) if (p.index, p.node) == (index, node)]
 
     def vector(self, demand: Floats, flows: Flows) -> Floats:
         """Steps by flows."""
@@ -84,23 +99,22 @@ class Wiring:
         The rows are one per node, then one per loop of lines. Part load changes input ratios,
         and a line's direction decides which end bears its loss.
         """
-        balance, ratios = self._nominal.copy(), np.array([point.ratio for point in self._points])
+        balance, ratios = self._nominal.copy(), self.ratios.copy()
         for index, unit in enumerate(self.network.units, start=self.units.start):
             if index in self.links and flows[index] < 0:
                 balance[self.network.node_index[str(unit.input)], index] = -1 / self.links[index][1]
             if unit.part_load and unit.input and flows[index] > 0:
                 extra = float(unit.extra_input(flows[index])) / flows[index]
                 balance[self.network.node_index[unit.input], index] -= extra
-                ratios += [
-                    extra * (p.index == index and p.node == unit.input) for p in self._points
-                ]
+                ratios[self.meters_at(index, unit.input)] += extra
         at = self.network.node_index
         for index, line in enumerate(self.network.lines, start=self.lines.start):
             if flows[index] < 0:
                 balance[[at[line.start], at[line.end]], index] = line.loss - 1.0, 1.0
         return balance, ratios
 
-    def _balance_rows(self) -> Floats:
+    def _balance_rows(self) -> tuple[Floats, Floats]:
+        """The rows, and the constant that phase shifters add to each."""
         network, at = self.network, self.network.node_index
         loops = network.loops()
         rows = np.zeros((len(network.nodes) + len(loops), self.size))
@@ -113,12 +127,15 @@ class Wiring:
             rows[at[store.node], index] = 1.0
         for index, line in enumerate(network.lines, start=self.lines.start):
             rows[[at[line.start], at[line.end]], index] = -1.0, 1.0 - line.loss
-        for row, loop in zip(rows[len(network.nodes) :], loops, strict=True):
+        shifts = np.zeros(len(rows))
+        for k, loop in enumerate(loops, start=len(network.nodes)):
             for index, sign in loop.items():
-                row[self.lines.start + index] = sign * network.lines[index].reactance
-            row /= np.abs(row).max() or 1.0
+                rows[k, self.lines.start + index] = sign * network.lines[index].reactance
+                shifts[k] += sign * network.lines[index].shift
+            largest = np.abs(rows[k]).max() or 1.0
+            rows[k], shifts[k] = rows[k] / largest, shifts[k] / largest
         rows[:, [outward for outward, _ in self.links.values()]] = 0.0
-        return rows
+        return rows, shifts
 
     def _scales(self, peak: Floats) -> Floats:
         """Each flow's full scale: its rating, or where it has no real one, what it can meet."""

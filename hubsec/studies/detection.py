@@ -15,8 +15,10 @@ from pydantic import Field
 
 from hubsec.attacks.attack import Attack
 from hubsec.detectors.detector import Detector
+from hubsec.envs.environment import Environment
 from hubsec.errors import HubsecWarning, InputError
 from hubsec.evaluation.evaluate import Bench, fitted, select_attacks
+from hubsec.evaluation.metrics import overall
 from hubsec.evaluation.trials import Outcomes, count_false_alarms, run_trials
 from hubsec.formats.fingerprint import fingerprint
 from hubsec.studies.study import Entries, Shipped, Study, detector_of, environment_of, identity
@@ -36,27 +38,27 @@ class _Cell:
     key: str
     detectors: list[Detector]
 
+    def _opened(self) -> Environment:
+        return self.environment.open().drawn(self.seed)
+
     def fit(self) -> list[Detector]:
         detectors = copy.deepcopy(self.detectors)
         with warnings.catch_warnings(action="ignore", category=HubsecWarning):
-            fitted(self.environment.open(), detectors, self.seed)
+            fitted(self._opened(), detectors, self.seed)
         return detectors
 
     def _ready(self) -> list[Detector]:
         detectors = [copy.copy(detector) for detector in self.detectors]
-        for detector in detectors:
-            detector.share_model(self.environment.open().estimator)
+        if not self._opened().differences:  # a worker then keeps its Kalman gains for all tasks
+            for detector in detectors:
+                detector.share_model(self._opened().estimator)
         return detectors
 
     def trials(self, attacks: Sequence[Attack], numbers: range) -> dict[str, Any]:
-        return vars(run_trials(self.environment.open(), self._ready(), attacks, numbers, self.seed))
+        return vars(run_trials(self._opened(), self._ready(), attacks, numbers, self.seed))
 
     def clean(self, days: float, part: int) -> dict[str, Any]:
-        return {
-            "alarms": count_false_alarms(
-                self.environment.open(), self._ready(), days, self.seed, part
-            )
-        }
+        return {"alarms": count_false_alarms(self._opened(), self._ready(), days, self.seed, part)}
 
     def trial_tasks(self, attacks: Sequence[Attack], count: int) -> list[Task]:
         size = max(min(_RUNS_PER_TASK // len(attacks), 500), 1)
@@ -68,7 +70,10 @@ class _Cell:
     def clean_tasks(self, days: float) -> list[Task]:
         parts = math.ceil(days / _DAYS_PER_TASK)
         return [
-            Task(fingerprint(self.key, days, k), partial(self.clean, days / parts, k))
+            Task(
+                fingerprint(self.key, days, k, "with time in alarm"),
+                partial(self.clean, days / parts, k),
+            )
             for k in range(parts)
         ]
 
@@ -175,6 +180,7 @@ class DetectionStudy(Study):
         alarms = [np.sum([part["alarms"] for part in clean], axis=0) for _, _, clean in by_seed]
         outcomes = _joined([part for trials, _, _ in by_seed for part in trials])
         pooled = bench.tabulate(outcomes, np.sum(alarms, axis=0), self.clean_days * len(self.seeds))
+        yield "overall", overall(pooled.results, ["detector"])
         yield from vars(pooled).items()
         for seed, (trials, _, _), counts in zip(self.seeds, by_seed, alarms, strict=True):
             table = bench.tabulate(_joined(trials), counts, self.clean_days).results
@@ -183,9 +189,11 @@ class DetectionStudy(Study):
             # The seeds take turns, so that each total draws on all of them.
             delays = np.stack([_joined(compared).delays for _, compared, _ in by_seed], axis=1)
             delays = delays.reshape(-1, *delays.shape[2:])
+            in_alarm = pooled.results.groupby("detector")["time_in_alarm"].first()
             rows = [
                 {"detector": detector, "attack": attack, "strength": strength}
                 | comparing.score(delays[:total, column, k, 0])
+                | {"time_in_alarm": in_alarm[detector]}
                 for total in self.comparison_trials
                 for k, detector in enumerate(comparing.detectors)
                 for column, (attack, strength, _) in enumerate(comparing.attacks)

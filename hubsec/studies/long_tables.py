@@ -45,10 +45,15 @@ def dispatch_tables(plan: Schedule) -> Tables:
 
 def burst_table(environment: Environment, detector: Detector, seed: int) -> pd.DataFrame:
     """The paper's two short attacks on a hub's first demand meter, with the detector's answer."""
-    meters, hours = environment.plant.meters, _BURSTS_S / HOUR_S
+    plant, hours = environment.plant, _BURSTS_S / HOUR_S
+    meters, start_h = plant.meters, 0.0
+    if plant.unseen:  # after the history, and half a step after the set points have moved
+        start_h = (plant.unseen + plant.clock.per_step // 2) * plant.clock.sample_s / HOUR_S
     name = next((name for name in meters.names if name.endswith("_demand")), meters.names[0])
-    honest = simulate(environment, hours=hours, seed=seed).stream.select([name])
-    attacked = simulate(environment, "bursts", hours=hours, seed=seed, meters=(name,))
+    honest = simulate(environment, hours=hours, start_h=start_h, seed=seed).stream.select([name])
+    attacked = simulate(
+        environment, "bursts", hours=hours, start_h=start_h, seed=seed, meters=(name,)
+    )
     alarms = detector.detect(attacked.stream)
     return pd.DataFrame(
         {

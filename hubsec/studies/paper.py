@@ -75,10 +75,8 @@ class PaperStudy(Study):
     strengths: tuple[Name, ...] = ()
 
     def run(self, work: Work) -> Tables:
-        shipped, first = (
-            Shipped(environment_of(self.environment, work.source.parent)),
-            self.seeds[0],
-        )
+        first = self.seeds[0]  # one defender serves all seeds, so they share its plant
+        shipped = Shipped(environment_of(self.environment, work.source.parent).drawn(first))
         unfitted = detector_of(self.defender, work.source.parent)
         key, detector = (
             (shipped.key, identity(unfitted), first),

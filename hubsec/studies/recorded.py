@@ -153,14 +153,19 @@ class RecordedStudy(Study):
                         name: sum(each[name][k] for each in results)
                         for name in ("alarms", "budget")
                     }
-                    rows.append(keys | figures | counts)
+                    in_alarm = {"time_in_alarm": figures["normal_rows_flagged"]}
+                    rows.append(keys | figures | counts | in_alarm)
                     injections += [
                         keys | {"channel": channel, "caught": share}
                         for (_, test, _), each in zip(splits, results, strict=True)
                         if each["injected"]
                         for channel, share in zip(test.channels, each["injected"][k], strict=True)
                     ]
-            rows.append({"dataset": dataset.name, "detector": "always alarm"} | always)
+            rows.append(
+                {"dataset": dataset.name, "detector": "always alarm"}
+                | always
+                | {"time_in_alarm": always["normal_rows_flagged"]}
+            )
         return {"scores": pd.DataFrame(rows)} | (
             {"injections": pd.DataFrame(injections)} if injections else {}
         )

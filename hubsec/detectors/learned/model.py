@@ -1,13 +1,13 @@
 """Fits the learned residual model, runs it, and stores it."""
 
 import warnings
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hubsec.detectors.evidence import WINDOWS, Norms, soften
+from hubsec.detectors.evidence import Norms, soften
 from hubsec.detectors.learned import kernel, terms
 from hubsec.detectors.learned.envelopes import Envelopes, find_switches, fit_envelopes
 from hubsec.detectors.learned.kernel import Regressions
@@ -51,7 +51,7 @@ class LearnedModel:
     @classmethod
     def fit(cls, stream: Stream) -> tuple["LearnedModel", Floats]:
         """Return the model, and each row's residuals from a fit that left its fifth out."""
-        stream = _usable(stream)
+        stream = usable(stream)
         cycle_s, scaling = _scaling(stream)
         rows = _rows(stream, stream.step_s, cycle_s, len(scaling.usual), np.nan)
         count = len(stream.channels)
@@ -138,8 +138,7 @@ class LearnedModel:
         ranges = (shaped(given[n], len(switch), m, finite=False) for n in Envelopes._fields[2:])
         envelopes = Envelopes(switch, shaped(given["state"], len(switch)), *ranges)
         width = len(pairs) + m * bool(len(switch))
-        norms = Norms(**stored["norms"] | {"focus": None})
-        norms = replace(norms, scales=shaped(norms.scales, len(WINDOWS), width + 1, finite=False))
+        norms = Norms.restore(stored["norms"], width)
         step_s, cycle_s = float(stored["step_s"]), float(stored["cycle_s"])
         spread = shaped(stored["spread"], width)
         indexed = -1 <= pairs.min() <= pairs.max() <= BLOCKS * m and not pairs[:, 0].any()
@@ -195,7 +194,8 @@ def _rows(
     return np.ascontiguousarray(stream.values, dtype=float), steps, slot
 
 
-def _usable(stream: Stream) -> Stream:
+def usable(stream: Stream) -> Stream:
+    """The rows and channels that a model can learn from."""
     stream = stream.advancing()
     if len(stream) < LEAST_ROWS:
         raise InputError(f"has {len(stream)} usable rows, but training needs at least {LEAST_ROWS}")

@@ -1,0 +1,193 @@
+"""The fitted equations at work: two residuals for each meter."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hubsec.estimation.fitted import checking, continuity, jumps
+from hubsec.estimation.fitted.checking import Checked, CheckState
+from hubsec.estimation.fitted.compiled import kernel
+from hubsec.estimation.fitted.continuity import Weighed
+from hubsec.estimation.fitted.curves import KNOTS, Curves
+from hubsec.estimation.fitted.habits import QUICK_S, ROLES, SLOTS, Habits, slots_of
+from hubsec.estimation.fitted.jumps import FULL_BLAME, JumpState
+from hubsec.estimation.fitted.load_steps import CEILING
+from hubsec.estimation.fitted.stores import Stores, StoreState
+from hubsec.estimation.fitted.walks import RECENT, Walks
+from hubsec.estimation.fitted.weighing import Errors
+from hubsec.formats.archive import shaped
+from hubsec.support import HOUR_S, Floats, Memory
+
+_BLAME_SHARE = 0.05
+_CAPPED_DEVIATION = 0.77  # of noise that has been held to the ceiling
+
+
+class Tails(NamedTuple):
+    """By meter: the size and the degrees of freedom of the equations' residual, as a Student t."""
+
+    scale: Floats
+    degrees: Floats
+
+
+@kernel
+def whiten(residuals: Floats, memory: Floats, previous: Floats) -> Floats:
+    """Take the noise's memory out. `previous` is the row before, and becomes the last row."""
+    found, scale = np.empty(residuals.shape), 1 / np.sqrt(1 - memory**2)
+    for t in range(len(residuals)):
+        for i in range(len(memory)):
+            if residuals[t, i]:  # exactly 0 where a reading is missing
+                found[t, i] = (residuals[t, i] - memory[i] * previous[i]) * scale[i]
+            else:
+                found[t, i] = 0.0
+            previous[i] = residuals[t, i]
+    return found
+
+
+def _capped(innovations: Floats) -> Floats:
+    """Smoothly hold each row to the ceiling. Then no outlier alarms, and small jumps weigh more."""
+    values = innovations.astype(np.float32)
+    squares = np.square(values / np.float32(CEILING))
+    return np.asarray(
+        values / (np.float32(_CAPPED_DEVIATION) * np.sqrt(np.sqrt(1 + squares * squares)))
+    )
+
+
+def _as_normal(residuals: Floats, tails: Tails) -> Floats:
+    """Turn Student's t into a standard normal (Wallace 1959), so that one outlier is no alarm."""
+    scale, degrees = (each.astype(np.float32) for each in tails)
+    values = residuals.astype(np.float32) / scale
+    return np.asarray(
+        np.copysign(np.sqrt((degrees - 0.5) * np.log(1 + values * values / degrees)), values)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class FittedEquations:
+    """A case's equations as one plant really keeps them. Readings are in the case's units."""
+
+    step_s: float
+    curves: Curves
+    errors: Errors
+    stores: Stores
+    habits: Habits
+    tails: Tails
+
+    @property
+    def meters(self) -> int:
+        return len(self.habits.role)
+
+    @property
+    def quick(self) -> bool:
+        """Whether rows are close enough to show how the plant moves."""
+        return self.step_s < QUICK_S
+
+    def start(self) -> Memory:
+        """The memory of a run that has seen nothing."""
+
+        def zeros(names: tuple[str, ...], count: int = self.meters) -> Memory:
+            return {name: np.zeros(count) for name in names}
+
+        rings = {name: np.zeros((RECENT, self.meters)) for name in Walks._fields[-3:]}
+        walk = zeros(Walks._fields) | rings | {"row": np.zeros(1, dtype=np.int64)}
+        return zeros(("last_jump", "last_breach", "tension", "blame")) | {
+            "check": zeros(CheckState._fields) | {"absent": np.full(self.meters, 2.0)},
+            "stores": zeros(StoreState._fields, len(self.stores.level)),
+            "continuity": walk if self.quick else zeros(JumpState._fields),
+            "weighed": zeros(Weighed._fields),
+            "seconds": np.full(1, np.nan),
+        }
+
+    def check(self, readings: Floats, seconds: Floats, memory: Memory) -> Checked:
+        """Continue a run against the equations alone."""
+        elapsed_h = np.diff(seconds, prepend=memory["seconds"][0]) / HOUR_S
+        memory["seconds"][0], found = seconds[-1], Checked(*np.empty((3, *readings.shape)))
+        checking.check(
+            np.ascontiguousarray(readings, dtype=float),
+            elapsed_h,
+            self.curves,
+            self.errors,
+            self.stores,
+            CheckState(**memory["check"]),
+            StoreState(**memory["stores"]),
+            found,
+        )
+        return found
+
+    def residuals(self, readings: Floats, seconds: Floats, memory: Memory) -> Floats:
+        """Continue a run: each meter against its own past, then each against the equations."""
+        readings, habits = np.ascontiguousarray(readings, dtype=float), self.habits
+        steps = np.diff(seconds, prepend=memory["seconds"][0]) / self.step_s
+        checked, state = self.check(readings, seconds, memory), memory["continuity"]
+        changes: Floats
+        if self.quick:
+            model = self.curves, self.errors, len(self.errors.slopes) - len(self.stores.level)
+            changes, filters = (
+                np.empty(readings.shape),
+                (Walks(**state), Weighed(**memory["weighed"])),
+            )
+            continuity.follow(
+                readings, steps, slots_of(seconds), checked, *model, habits, *filters, changes
+            )
+            suspicious = whiten(changes, habits.memory, memory["last_jump"])
+        else:
+            changes, suspicious = jumps.find_jumps(
+                readings, steps, checked, habits, JumpState(**state)
+            )
+        lasting = _as_normal(
+            whiten(checked.residuals, habits.memory, memory["last_breach"]), self.tails
+        )
+        # Of meters that the equations cannot tell apart, the one that moved ranks first.
+        blame = jumps.find_blame(changes, checked.residuals, memory["tension"], memory["blame"])
+        lasting *= 1 - _BLAME_SHARE * (1 - np.clip(blame.astype(np.float32) / FULL_BLAME, 0, 1))
+        return np.hstack([_capped(suspicious), lasting])
+
+    def stored(self) -> dict[str, Any]:
+        parts = ("curves", "errors", "stores", "habits", "tails")
+        return {"step_s": self.step_s} | {name: getattr(self, name)._asdict() for name in parts}
+
+    @classmethod
+    def restore(cls, stored: dict[str, Any]) -> "FittedEquations":
+        """Rebuild the equations, checking every size and index that the compiled loops rely on."""
+
+        def arrays(part: str, **shapes: tuple[int, ...]) -> dict[str, Any]:
+            return {name: shaped(stored[part][name], *shape) for name, shape in shapes.items()}
+
+        def indices(part: str, name: str, count: int, limit: int) -> Any:
+            found = shaped(stored[part][name], count).astype(np.int64)
+            if ((found < 0) | (found >= limit)).any():
+                raise ValueError("an index is out of range")
+            return found
+
+        (equations, meters), knots = stored["errors"]["slopes"].shape, len(KNOTS)
+        terms, stores = len(stored["curves"]["signal"]), len(stored["stores"]["level"])
+        signals, step_s = meters + len(stored["curves"]["derived"]), float(stored["step_s"])
+        each, table = (meters,), (meters, knots)
+        curves = Curves(
+            equation=indices("curves", "equation", terms, equations),
+            signal=indices("curves", "signal", terms, signals),
+            uncertainty=shaped(stored["curves"]["uncertainty"], terms, knots, -1).astype(
+                np.float32
+            ),
+            **arrays("curves", derived=(-1, meters), full_scale=(signals,), values=(terms, knots)),
+        )
+        errors = Errors(
+            **arrays("errors", noise=table, slopes=(equations, meters), drift=(terms,)),
+            **arrays("errors", slow=(equations,), size=(equations,)),
+        )
+        habits = Habits(
+            role=indices("habits", "role", meters, ROLES),
+            carrier=indices("habits", "carrier", meters, meters),
+            largest_step=shaped(stored["habits"]["largest_step"], meters, finite=False),
+            **arrays("habits", full_scale=each, jitter=table, wander=table),
+            **arrays("habits", memory=each, busy=(SLOTS,)),
+        )
+        tails = Tails(**arrays("tails", scale=each, degrees=each))
+        level, lead = indices("stores", "level", stores, meters), arrays("stores", lead=(stores,))
+        sizes = curves.full_scale, habits.full_scale, errors.noise, habits.jitter, tails.scale
+        positive = (*sizes, tails.degrees - 1, 1 - np.abs(habits.memory), np.array([step_s]))
+        if stores > equations or min(values.min() for values in positive) <= 0:
+            raise ValueError("the fitted equations' numbers do not fit")
+        return cls(
+            step_s, curves, errors, Stores(level, lead["lead"], step_s / HOUR_S), habits, tails
+        )

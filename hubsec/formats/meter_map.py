@@ -1,0 +1,100 @@
+"""Meter maps: which of a case's meters each of the user's channels is, and in what unit."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from hubsec.errors import InputError, located, suggest
+from hubsec.formats.files import PathLike, reading
+from hubsec.formats.tables.cells import Cells
+from hubsec.formats.tables.options import TableOptions
+from hubsec.system.stream import channel_key
+
+_COLUMNS = ("channel", "meter", "scale")
+_MOST_ROWS = 100_000
+
+
+@dataclass(frozen=True)
+class Tie:
+    """`scale` times the channel's reading is the meter's. No `meter` means outside the case."""
+
+    channel: str
+    meter: str | None
+    scale: float = 1.0
+
+
+def _scale(cell: str, separator: str | None) -> float:
+    text = cell.replace("\N{MINUS SIGN}", "-")
+    if separator != ";" and re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
+        raise InputError(f'scale "{cell}" could be a whole number or a decimal; omit the comma')
+    if separator == ";" and re.fullmatch(r"[-+]?[1-9]\d{0,2}\.000", text):
+        raise InputError(f'scale "{cell}" could be a whole number or a decimal; omit the point')
+    try:
+        scale = float(text.replace(",", ".") or 1.0)
+    except ValueError:
+        scale = math.nan
+    if not 1e-12 <= abs(scale) <= 1e12:
+        raise InputError(f'scale is "{cell}", but must be a number other than 0, such as 0.001')
+    return scale
+
+
+def _find(name: str, known: Sequence[str], problem: str) -> str:
+    found = [each for each in known if each == name]
+    found += [each for each in known if channel_key(each) == channel_key(name)]
+    if not found:
+        raise InputError(f'{problem} "{name}"; {suggest(name, known)}')
+    return found[0]
+
+
+def _numbered_rows(path: Path) -> tuple[list[tuple[int, list[str]]], str | None]:
+    """The rows that are not blank, each with its line; and the separator."""
+    cells = Cells(path, TableOptions())
+    rows = [(1, cells.header)] if cells.header else []
+    for block in cells.blocks():
+        rows += zip(block.lines.tolist(), block.rows(len(block)), strict=True)
+        if len(rows) > _MOST_ROWS:
+            raise InputError(f"has more than {_MOST_ROWS:,} rows, so it is no meter map")
+    return [(line, row) for line, row in rows if any(row)], cells.separator
+
+
+def _read(path: Path, channels: Sequence[str], meters: Sequence[str]) -> dict[str, Tie]:
+    rows, separator = _numbered_rows(path)
+    headers = [k for k, (_, row) in enumerate(rows) if {*_COLUMNS[:2]} <= {*map(channel_key, row)}]
+    if not headers:
+        raise InputError("needs a header with channel, meter and, if you like, scale")
+    line, header = rows[headers[0]][0], list(map(channel_key, rows[headers[0]][1]))
+    for name in header:
+        # Other columns are the user's own, unless they look like a scale that would be ignored.
+        if name in _COLUMNS and header.count(name) > 1:
+            raise InputError(f'line {line}: there are two columns "{name}"')
+        if "scale" not in header and re.search("scal|factor|multipl|sign", name):
+            raise InputError(f'line {line}: unknown column "{name}"; did you mean "scale"?')
+    ties: dict[str, Tie] = {}
+    for line, row in rows[headers[0] + 1 :]:
+        cells = dict(zip(header, row, strict=False))
+        with located(f"line {line}"):
+            if any(row[len(header) :]) or (cells.get("") and separator == ","):
+                raise InputError("has more cells than the header; a scale needs a decimal point")
+            channel = _find(cells.get("channel", ""), channels, "the readings have no channel")
+            meter = cells.get("meter") and _find(cells["meter"], meters, "the case has no meter")
+            if channel in ties:
+                raise InputError(f'channel "{channel}" is listed twice')
+            if meter and (twin := next((t for t in ties.values() if t.meter == meter), None)):
+                raise InputError(f'meter "{meter}" is tied to "{twin.channel}" already')
+            ties[channel] = Tie(channel, meter or None, _scale(cells.get("scale", ""), separator))
+    return ties
+
+
+def tie_channels(
+    channels: Sequence[str], meters: Sequence[str], meter_map: PathLike | None = None
+) -> list[Tie]:
+    """Tie each channel to one of the `meters`: by the map, or else by having that meter's name."""
+    listed: dict[str, Tie] = {}
+    if meter_map is not None:
+        with reading(meter_map) as path:
+            listed = _read(path, channels, meters)
+    taken = {tie.meter for tie in listed.values()}
+    free = {channel_key(meter): meter for meter in meters if meter not in taken}
+    return [listed.get(name) or Tie(name, free.pop(channel_key(name), None)) for name in channels]

@@ -1,0 +1,94 @@
+"""How a true plant differs from its case, and one draw of those differences."""
+
+from dataclasses import replace
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from hubsec.system.definition import Definition, NonNegative, Positive
+from hubsec.system.network import Network
+from hubsec.system.parts import Store, Unit
+
+Small = Annotated[float, Field(strict=True, ge=0, le=0.5)]
+
+
+class Differences(Definition):
+    """The `[differences]` table of an environment. Sizes are shares, and 0 means as the case says.
+
+    Each line, unit, store, demand and meter draws its own value, uniformly within the size.
+    docs/environments.md describes every key.
+    """
+
+    reactance: Small = 0.0
+    efficiency: Small = 0.0
+    part_load: Small = 0.0
+    line_loss: Small = 0.0
+    distribution_loss: Small = 0.0
+    gain: Small = 0.0
+    offset: Small = 0.0
+    noise_degrees: Annotated[float, Field(strict=True, gt=2, le=1e6)] | None = None
+    noise_correlation: Annotated[float, Field(strict=True, ge=0, le=0.99)] = 0.0
+    gaps: Small = 0.0
+    gap_s: Positive = 60.0
+    ramp_s: tuple[NonNegative, NonNegative] = (0.0, 0.0)
+    daily_demand: Small = 0.0
+    daily_weather: Small = 0.0
+    daily_cost: Small = 0.0
+    history_days: Annotated[Positive, Field(ge=0.01, le=10_000)] = 7.0
+    seed: Annotated[int, Field(strict=True, ge=0)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.ramp_s[0] > self.ramp_s[1]:
+            raise ValueError("ramp_s must list its lower end first")
+        return self
+
+    @property
+    def days_differ(self) -> bool:
+        return bool(self.daily_demand or self.daily_weather or self.daily_cost)
+
+
+def within(size: float, rng: np.random.Generator) -> float:
+    """A factor between 1 - size and 1 + size."""
+    return float(1 + size * rng.uniform(-1, 1))
+
+
+def true_network(network: Network, differences: Differences, rng: np.random.Generator) -> Network:
+    """The network with the reactances and efficiencies that the plant really has."""
+    size = differences.efficiency
+    links = {u.name: within(size, rng) for u in network.units if u.opposite}
+
+    def true_unit(unit: Unit) -> Unit:
+        main, *others = unit.ports
+        if unit.opposite:  # one transformer serves both ways, and cannot gain energy
+            factor = links[max(unit.name, unit.opposite)]
+            taken = min(unit.ports[others[0]] / factor, -1.0)
+            return replace(unit, ports={main: 1.0, others[0]: taken})
+        if len({network.node(node).carrier for node in unit.ports}) == 1:
+            return unit  # a source or a pump converts nothing
+        factor = within(size, rng)
+        ratios = {
+            node: ratio / factor * (within(size, rng) if ratio > 0 else 1.0)
+            for node, ratio in unit.ports.items()
+        }
+        return replace(unit, ports=ratios | {main: 1.0})
+
+    def true_store(store: Store) -> Store:
+        if store.lossless:
+            return store
+        return replace(
+            store,
+            charge_efficiency=min(store.charge_efficiency * within(size, rng), 1.0),
+            discharge_efficiency=min(store.discharge_efficiency * within(size, rng), 1.0),
+        )
+
+    return replace(
+        network,
+        units=tuple(map(true_unit, network.units)),
+        stores=tuple(map(true_store, network.stores)),
+        lines=tuple(
+            replace(line, reactance=line.reactance * within(differences.reactance, rng))
+            for line in network.lines
+        ),
+    )

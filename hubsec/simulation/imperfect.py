@@ -1,0 +1,203 @@
+"""A plant that differs from its case."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.signal import lfilter
+
+from hubsec.dispatch.flows import Flows
+from hubsec.dispatch.model import DispatchModel
+from hubsec.dispatch.schedule import Schedule
+from hubsec.estimation.regime import Regime
+from hubsec.simulation.differences import Differences, true_network, within
+from hubsec.simulation.instruments import Instruments
+from hubsec.simulation.losses import TrueBalances
+from hubsec.simulation.plant import Plant
+from hubsec.simulation.regulation import OperatingPoint, operating_point
+from hubsec.simulation.scheduled import Outcome, ScheduledPlant
+from hubsec.support import DAY_S, Floats, generator
+from hubsec.system.case import Case
+from hubsec.system.network import Network
+from hubsec.system.stream import Stream
+from hubsec.system.uncertainty import WEATHER
+
+_KEPT_DAYS = 16
+_HOURLY_MEMORY = 0.7  # how much of a demand's departure from its usual shape lasts an hour
+_PIECE = 7200  # samples simulated at once
+
+
+class ImperfectPlant(Plant):
+    """The `nominal` plant with its `differences`, drawn from `seed`.
+
+    A day here is one horizon of the case. Each has its own demand, weather, costs and schedule.
+    Samples before `unseen` are the history that detectors get; tests use the days after it.
+    """
+
+    def __init__(
+        self, case: Case, nominal: ScheduledPlant, differences: Differences, seed: int
+    ) -> None:
+        self.nominal, self.differences, self.seed = nominal, differences, seed
+        self._case, self.clock = case, nominal.clock
+        network = true_network(nominal.schedule.network, differences, generator(seed, "plant"))
+        self.wiring = nominal.wiring.rebuilt(network)
+        self.balances = TrueBalances(self.wiring, differences, generator(seed, "losses"))
+        # Attackers know the true equations, which is the worst case.
+        self.meters = replace(nominal.meters, physics=self.wiring.meters.physics)
+        self.instruments = Instruments(
+            self.meters,
+            self.meters.floor / nominal.metering.noise_floor,
+            differences,
+            self.clock.sample_s,
+            generator(seed, "instruments"),
+        )
+        self.history = max(self.clock.samples(differences.history_days * DAY_S), 1)
+        self.unseen = -(-self.history // self.clock.period) * self.clock.period
+        self._days: dict[int, ImperfectDay] = {}
+
+    @property
+    def regimes(self) -> list[Regime]:
+        return self.nominal.regimes
+
+    @cached_property
+    def _dispatch(self) -> DispatchModel:
+        return DispatchModel(self._planned_on(self.nominal.schedule.network))
+
+    def _planned_on(self, network: Network) -> Network:
+        """Allow for what stores, lines and mains really lose, as a site's controllers do."""
+        network = network.with_demand(
+            network.demand * self.balances.send_out(self.nominal.schedule)
+        )
+        return replace(network, stores=self.wiring.network.stores)
+
+    def _conditions(self, number: int) -> Network:
+        """The nominal network with one day's demand, weather and costs."""
+        differences, rng = self.differences, generator(self.seed, "day", number)
+        carriers = sorted({node.carrier for node in self.wiring.network.nodes})
+        factors = {carrier: within(differences.daily_demand, rng) for carrier in carriers}
+        factors |= {kind: within(differences.daily_weather, rng) for kind in WEATHER}
+        network = self._case.network(factors)
+        memory = _HOURLY_MEMORY**network.step_h
+        shocks = rng.uniform(-1, 1, network.demand.shape) * differences.daily_demand
+        shapes = 1 + lfilter([1 - memory], [1, -memory], shocks, axis=0)
+        units = (
+            replace(u, cost=u.cost * within(differences.daily_cost, rng)) for u in network.units
+        )
+        return replace(network.with_demand(network.demand * shapes), units=tuple(units))
+
+    def day(self, number: int) -> "ImperfectDay":
+        """The plant on one day. It depends on the seed and the number alone."""
+        number = number if self.differences.days_differ else 0
+        if number not in self._days:
+            if len(self._days) >= _KEPT_DAYS:
+                del self._days[next(iter(self._days))]
+            network = self._conditions(number)
+            self._dispatch.forget()  # the choice between equally cheap plans must not vary
+            plan = self._dispatch.solve(self._planned_on(network))
+            self._days[number] = ImperfectDay(self, replace(plan, network=network))
+        return self._days[number]
+
+    def _ramp(self, step: int) -> float:
+        """The samples that the set points take to reach those of a step, counted from the start."""
+        seconds = generator(self.seed, "ramp", step).uniform(*self.differences.ramp_s)
+        return float(min(seconds / self.clock.sample_s, self.clock.per_step)) if step else 0.0
+
+    def _flows(self, number: int, into: int, deviations: Floats) -> Floats:
+        """The flows in step `number`, counted from the start, from its sample `into` on."""
+        steps = self.clock.steps
+        day = self.day(number // steps)
+        point, ramp = day.point(number % steps), self._ramp(number)
+        flows = day.flows(point, deviations)
+        reached = np.arange(into + 1, ramp)[: len(flows), None] / ramp
+        if ramping := len(reached):
+            before = self.day((number - 1) // steps).point((number - 1) % steps)
+            moving = (1 - reached) * day.flows(before, deviations[:ramping])
+            moving += reached * flows[:ramping]
+            for _ in range(2):  # losses are not linear, so the blend is slightly off balance
+                gaps = self.balances.imbalance(moving)
+                moving += (1 - reached) * (gaps @ before.balancing.T)
+                moving += reached * (gaps @ point.balancing.T)
+            flows[:ramping] = moving
+        return flows
+
+    def _pieces(self, first: int, count: int, rng: np.random.Generator) -> Iterator[Floats]:
+        """The truth of one unbroken run, in pieces."""
+        clock, last = self.clock, None
+        levels = self.day(first // clock.period).levels_at(first)
+        for begin in range(first, first + count, _PIECE):
+            length = min(_PIECE, first + count - begin)
+            deviations = self.nominal.disturbance.sample(length, rng, last)
+            truth, last = np.empty((length, len(self.meters))), deviations[-1]
+            for step, rows in clock.spans(begin, length):
+                number, into = divmod(begin + rows.start, clock.per_step)
+                day, flows = (
+                    self.day(number // clock.steps),
+                    self._flows(number, into, deviations[rows]),
+                )
+                outcome = day.outcome(day.point(step), flows, levels)
+                truth[rows], levels = outcome.truth, outcome.levels[-1]
+            yield truth
+
+    def truth(self, first: int, count: int, rng: np.random.Generator) -> Floats:
+        return np.vstack(list(self._pieces(first, count, rng)))
+
+    def readings(self, first: int, count: int, rng: np.random.Generator) -> Floats:
+        return self._reported(first, np.empty((count, len(self.meters))), rng)
+
+    def recorded(self) -> Stream:
+        """The clean history that detectors get, in single precision as historians keep it."""
+        values = np.empty((self.history, len(self.meters)), dtype=np.float32)
+        return self.stream(0, self._reported(0, values, generator(self.seed, "history")))
+
+    def _reported(self, first: int, values: Floats, rng: np.random.Generator) -> Floats:
+        for number, truth in enumerate(self._pieces(first, len(values), rng)):
+            noise = self.instruments.noise(len(truth), rng)
+            values[number * _PIECE :][:_PIECE] = self.instruments.report(truth, noise)
+        return values
+
+
+class ImperfectDay(ScheduledPlant):
+    """One day of an imperfect plant. `schedule` is the operator's; the flows are the true ones."""
+
+    def __init__(self, plant: ImperfectPlant, schedule: Schedule) -> None:
+        nominal, true = plant.nominal, plant.wiring.network
+        pairs = zip(schedule.network.units, true.units, strict=True)
+        network = replace(
+            schedule.network,
+            units=tuple(replace(unit, ports=real.ports) for unit, real in pairs),
+            stores=true.stores,
+            lines=true.lines,
+        )
+        wiring = nominal.wiring.rebuilt(network)
+        super().__init__(schedule, nominal.metering, nominal.dynamics, nominal.protected, wiring)
+        self.meters, self._balances = plant.meters, plant.balances
+        self._instruments = plant.instruments
+
+    def operate(self, step: int, plan: Flows, believed: Floats) -> OperatingPoint:
+        return operating_point(
+            self.wiring,
+            self.disturbance,
+            self.dynamics,
+            step,
+            plan,
+            believed,
+            self._balances.imbalance,
+        )
+
+    def flows(self, point: OperatingPoint, deviations: Floats) -> Floats:
+        flows = super().flows(point, deviations)
+        return np.asarray(flows + self._balances.imbalance(flows) @ point.balancing.T)
+
+    def outcome(self, point: OperatingPoint, flows: Floats, levels: Floats) -> Outcome:
+        held, overflow = self.filled(flows, levels)
+        return Outcome(flows, held, overflow, self._balances.read(flows, held))
+
+    def surplus(self, point: OperatingPoint, flows: Floats) -> Floats:
+        return self._balances.imbalance(flows)[:, : len(self.wiring.network.nodes)]
+
+    def noise(self, count: int, rng: np.random.Generator) -> Floats:
+        return self._instruments.noise(count, rng)
+
+    def report(self, truth: Floats, noise: Floats) -> Floats:
+        return self._instruments.report(truth, noise)

@@ -1,0 +1,100 @@
+"""The demo's two halves: detection on an imperfect plant, and the same on the ideal one."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from hubsec.catalogue import RECOMMENDED, make_detector
+from hubsec.detectors.detector import Detector
+from hubsec.dispatch.exact import compare_link
+from hubsec.envs.environment import Environment
+from hubsec.evaluation.defend import defend
+from hubsec.evaluation.evaluate import QUICK_DETECTORS, Bench, fitted, select_attacks
+from hubsec.evaluation.trials import count_false_alarms, run_trials
+from hubsec.optimize.parallel import Workers
+from hubsec.simulation.differences import Differences
+from hubsec.studies.long_tables import burst_table, defence_tables, dispatch_tables
+from hubsec.support import Ints
+
+FIELD = Differences(
+    reactance=0.05,
+    efficiency=0.05,
+    part_load=0.1,
+    line_loss=0.02,
+    distribution_loss=0.03,
+    ramp_s=(10.0, 60.0),
+    gain=0.01,
+    offset=0.001,
+    noise_degrees=5.0,
+    noise_correlation=0.3,
+    daily_demand=0.08,
+    daily_weather=0.25,
+    daily_cost=0.15,
+)
+"""The differences of envs/smart-island-field.toml."""
+
+COMPARED = ("chi2", RECOMMENDED)  # the classic bad-data test is the baseline
+TRIALS, BIAS_TRIALS = 20, 100
+FIELD_CLEAN_DAYS, IDEAL_CLEAN_DAYS, _CALIBRATION_DAYS = 2.0, 3.0, 4.0
+
+
+def _results(
+    environment: Environment,
+    detectors: Sequence[Detector],
+    kinds: Sequence[str] | None,
+    trials: int,
+    clean: tuple[Ints, float],
+    seed: int,
+) -> pd.DataFrame:
+    attacks = select_attacks(environment, kinds, None)
+    outcomes = run_trials(environment, detectors, attacks, range(trials), seed)
+    bench = Bench.of(environment, [detector.label for detector in detectors], attacks)
+    return bench.tabulate(outcomes, *clean).results
+
+
+def _imperfect(environment: Environment, seed: int) -> dict[str, Any]:
+    environment = environment.replace(differences=environment.differences or FIELD).drawn(seed)
+    detectors = [make_detector(name) for name in COMPARED]
+    fitted(environment, detectors, seed)
+    clean = count_false_alarms(environment, detectors, FIELD_CLEAN_DAYS, seed), FIELD_CLEAN_DAYS
+    return {"imperfect": _results(environment, detectors, None, TRIALS, clean, seed)}
+
+
+def _ideal(environment: Environment, seed: int) -> dict[str, Any]:
+    environment = environment.replace(differences=None, calibration_days=_CALIBRATION_DAYS)
+    detectors = [make_detector(name) for name in QUICK_DETECTORS]
+    fitted(environment, detectors, seed)
+    alarms = count_false_alarms(environment, detectors, IDEAL_CLEAN_DAYS, seed)
+    rows = [QUICK_DETECTORS.index(name) for name in COMPARED]
+    compared, guard = [detectors[k] for k in rows], detectors[QUICK_DETECTORS.index(RECOMMENDED)]
+    defence, link = (
+        defend(environment, "heat-water", guard, seed=seed),
+        compare_link(environment.case),
+    )
+    return {
+        "ideal": _results(
+            environment, compared, None, TRIALS, (alarms[rows], IDEAL_CLEAN_DAYS), seed
+        ),
+        "bias": _results(
+            environment, detectors, ["bias"], BIAS_TRIALS, (alarms, IDEAL_CLEAN_DAYS), seed
+        ),
+        "bursts": burst_table(environment, guard, seed),
+        "link": link,
+        "by_carrier": defence.by("carrier"),
+        "defence_summary": defence.summary(),
+        **dispatch_tables(environment.scheduled_plant.schedule),
+        **defence_tables(defence, environment),
+    }
+
+
+def _run(half: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    return half()
+
+
+def demo_results(environment: Environment, seed: int) -> dict[str, Any]:
+    """Tables by name, and the defence's summary. The two halves run side by side."""
+    halves = [partial(half, environment, seed) for half in (_imperfect, _ideal)]
+    imperfect, ideal = Workers().map(_run, halves, "Running the imperfect and the ideal plant")
+    return imperfect | ideal

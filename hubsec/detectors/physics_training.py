@@ -25,14 +25,11 @@ from hubsec.system.network import Network
 from hubsec.system.stream import Stream
 
 DETECTABLE = 6.0  # deviations; about where the threshold for one false alarm a day lies
-# A lasting shift of this many deviations is never significant, in each of the two blocks.
-_LEAST_DRIFT = (0.05, 0.08)
 # In quick rows, each block keeps to what it does best. Over more rows than this, the plant's own
 # drift hides a jump. And as one error shows in all the meters of an equation, their residuals
 # count for less, or chance outliers would set the threshold for both blocks.
 _LONGEST_JUMP, _SHARED = 11, 1.4
 _ENERGY_DRIFT = 0.2
-_LEAST_VARIANCE = 0.8
 _RARE = 4  # windows; fewer may be bad luck
 _LEAST_WINDOWS = 8
 
@@ -71,16 +68,16 @@ def _scales(residuals: Floats, drift: Floats) -> Floats:
     return scales
 
 
-def _roughen(residuals: Floats) -> None:
-    """Bring the equations' residuals up to nearly standard size, in place.
+def _roughen(residuals: Floats, variance: float) -> None:
+    """Bring the equations' residuals up to a variance, in place.
 
     They are smaller wherever the model allows for errors that the history did not have, and the
     threshold must allow for those too.
     """
     some_rows = residuals[:: len(residuals) // 20_000 + 1]
-    lacking = np.sqrt(
-        np.maximum(_LEAST_VARIANCE - (some_rows**2).mean(axis=0), 0.0)
-    ) * some_rows.any(axis=0)
+    lacking = np.sqrt(np.maximum(variance - (some_rows**2).mean(axis=0), 0.0)) * some_rows.any(
+        axis=0
+    )
     rng = generator(0, "roughening")
     for first in range(0, len(residuals), PIECE):
         piece = residuals[first : first + PIECE]
@@ -135,11 +132,9 @@ class PhysicsTraining(HistoryTraining):
             network, [points[m] for m in meters], metering, readings, seconds, stream.channels
         )
         held_out = fitting.held_out(readings, seconds)
-        _roughen(held_out[:, tied:])
-        drift = np.append(
-            np.full(tied, _LEAST_DRIFT[0]), np.maximum(fitting.drift, _LEAST_DRIFT[1])
-        )
-        windows = _scales(held_out, drift)
+        # In quick rows the first block has the standard size, and holds the threshold up.
+        _roughen(held_out[:, tied:], 0.7 if fitting.equations.quick else 1.0)
+        windows = _scales(held_out, np.append(np.zeros(tied), fitting.drift))
         if fitting.equations.quick:
             windows[_LONGEST_JUMP < WINDOWS, :tied] = np.inf
             windows[:, tied:] = np.maximum(windows[:, tied:], _SHARED * np.sqrt(WINDOWS)[:, None])

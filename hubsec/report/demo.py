@@ -22,8 +22,8 @@ def _detection(page: Page, plants: pd.DataFrame) -> None:
     page.text(
         "The imperfect plant differs from its case in line data, efficiencies and losses. Its "
         "meters are off in gain and have heavy-tailed noise, and its days differ. Detectors get "
-        "the case and a clean history. On the ideal plant they know everything but the noise, which is "
-        "the limit."
+        "the case and a clean history. On the ideal plant they know everything but the noise, "
+        "which is the limit."
     )
     page.figures(
         {
@@ -37,7 +37,7 @@ def _detection(page: Page, plants: pd.DataFrame) -> None:
         f"{study.TRIALS} trials of each kind at 1, 3 and 10 noise deviations, so single cells are "
         f"rough. Thresholds are for one false alarm a day, checked on {study.FIELD_CLEAN_DAYS:g} "
         f"fresh days of the imperfect plant and {study.IDEAL_CLEAN_DAYS:g} of the ideal one. An "
-        "attack succeeds if it is never caught in the time followed. chi2 is the classic test.",
+        "attack succeeds if it is never caught in the time followed. The tiles are for glr.",
     )
     page.table(means)
     named = plants.assign(detector=plants["detector"] + ", " + plants["plant"])

@@ -35,7 +35,7 @@ FIELD = Differences(
 )
 """The differences of envs/smart-island-field.toml."""
 
-COMPARED = ("chi2", RECOMMENDED)  # the classic bad-data test is the baseline
+COMPARED = ("chi2", "cusum", RECOMMENDED)  # the first two are the classic baselines
 TRIALS, BIAS_TRIALS = 20, 100
 FIELD_CLEAN_DAYS, IDEAL_CLEAN_DAYS, _CALIBRATION_DAYS = 2.0, 3.0, 4.0
 

@@ -123,5 +123,6 @@ def follow(
         judge_steps(walks, habits, slopes, model_error)
         update(walks, habits, readings[t], sensitivity[t])
         for i in range(meters):
-            innovation = limited(innovations[now, i], _PENDING_LIMIT if pending[i] > 0 else np.inf)
+            unjudged = pending[i] > 0 and walks.convicted[i] == 0
+            innovation = limited(innovations[now, i], _PENDING_LIMIT if unjudged else np.inf)
             found[t, i] = residuals[t, i] if role[i] == LEVEL else innovation

@@ -16,6 +16,7 @@ _OVERSIZED = 50.0  # ratings
 _ORDINARY = 0.05  # a misfit that losses and gains explain
 _DECISIVE = 0.7  # the least fall in the summed logarithms of the misfits
 _FAR_OFF = 0.15
+_LEVEL_FAR_OFF = 0.6  # slow rows miss much of what flows between them
 
 
 def _one_way(point: MeterPoint) -> bool:
@@ -114,7 +115,9 @@ class Comparison:
                         f"case's efficiency gives {stated:.3g} ({names[ends[1]]} over "
                         f"{names[ends[0]]}); the history's value is used"
                     )
-            elif (misfit := self.misfit(number, factors)) > _FAR_OFF * (1 + bool(equation.level)):
+            elif (misfit := self.misfit(number, factors)) > (
+                _FAR_OFF if equation.level is None else _LEVEL_FAR_OFF
+            ):
                 found.append(
                     f"{equation.name} is off by {misfit:.0%} of its flows; check "
                     f"{some((names[k] for k in used), 8)}, and whether the case lacks a device"

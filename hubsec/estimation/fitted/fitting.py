@@ -24,6 +24,8 @@ from hubsec.system.network import Network
 from hubsec.system.parts import Unit
 from hubsec.system.uncertainty import WEATHER
 
+_LEAST_DRIFT = 0.08  # deviations; a lasting shift this small is never significant
+_TOLERATED = 3.0  # deviations of the curves' own uncertainty that raise no alarm
 _PIECE = 2048
 _STRETCHES, _STRETCH_ROWS = 60, 500  # of the history, on which the tails are measured
 _DEGREES = np.array([3.0, 3.5, 4.0, 4.5, 5.0, 6.0, 7.0, 8.0, 10.0, 14.0, 20.0])
@@ -158,7 +160,7 @@ def fit_equations(
     fitted = FittedEquations(
         step_s,
         fit.curves,
-        Errors(noise.deviation, slopes, drifts, fit.slow, fit.size),
+        Errors(noise.deviation, slopes, drifts, fit.slow, fit.size, np.ones(len(equations))),
         Stores(levels, fit.lead, step_s / HOUR_S),
         Habits(
             role,
@@ -183,13 +185,17 @@ def fit_equations(
     tails, checked = _tails(residuals), _checked(equations, len(points))
     # What whitening and the change from Student's t leave of a small lasting shift.
     kept = np.sqrt((1 - noise.memory) / (1 + noise.memory) * (1 - 2 / tails.degrees)) / tails.scale
+    drift = np.maximum(drift * kept, _LEAST_DRIFT)
+    # An error of the curves lasts, so it alarms once it is about five times the drift allowed for.
+    allowed = np.array([(drift / kept)[each.coefficients != 0].min() for each in equations])
+    caution = np.maximum(_TOLERATED / (5 * allowed), 1.0) ** 2
     return Fitting(
-        replace(fitted, tails=tails),
+        replace(fitted, errors=fitted.errors._replace(caution=caution), tails=tails),
         fit.held_out,
         factors,
         comparison.far_off(factors, names, full_scale),
         usual * kept * checked,
-        drift * kept * checked,
+        drift,
     )
 
 

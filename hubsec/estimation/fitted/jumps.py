@@ -38,7 +38,9 @@ def find_jumps(
             if abs(step) < np.inf and steps[t] < 1.5 and habits.role[i] != LEVEL:
                 jitter = deviation_at(habits.jitter, i, last[i] / habits.full_scale[i])
                 changes[t, i] = limited(step / (2**0.5 * jitter), 1e6)
-                breach = (checked.residuals[t, i] - residual[i]) * np.sign(step)
+                # The residual must be large, and new: the end of an outlier is no jump.
+                breach = checked.residuals[t, i] * np.sign(step)
+                breach -= max(residual[i] * np.sign(step), 0.0)
                 broken = breach > max(abs(step) * checked.sensitivity[t, i] / 2, 2.0)
                 jumped = abs(changes[t, i]) > _JUMP and held[i] < _LONGEST_HOLD
                 jumped &= broken or not credible(habits.largest_step[i], step, last[i])

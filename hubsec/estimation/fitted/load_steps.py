@@ -18,6 +18,7 @@ CEILING = 1.6  # deviations that one row can count for
 _STEP = 3.1  # deviations from which a demand may have stepped
 _CONVINCING = 2.4  # deviations; real steps are rare, so about 1 in 50 may be misjudged
 _IDLE = 0.01  # of full scale
+_STILL = 0.003  # of the noise's variance
 
 
 @helper
@@ -45,7 +46,9 @@ def _free_followers(walks: Walks, habits: Habits, demand: int) -> None:
     # Each may move as far as it would wander in the time that the demand takes to wander so far.
     rows = step**2 / max(walks.wander[demand], 1e-3 * noise[demand])
     for i in range(len(noise)):
+        # A tank or a link may be regulating around zero.
         running = abs(walks.level[i]) > _IDLE * habits.full_scale[i]
+        running |= walks.wander[i] > _STILL * noise[i]
         if habits.role[i] == LINE or (habits.role[i] < LINE and running):
             variance[i], walks.age[i] = variance[i] + rows * walks.wander[i], 0.0
             walks.innovations[now, i] *= np.sqrt(noise[i] / (noise[i] + variance[i]))

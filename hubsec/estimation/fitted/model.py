@@ -173,7 +173,7 @@ class FittedEquations:
         )
         errors = Errors(
             **arrays("errors", noise=table, slopes=(equations, meters), drift=(terms,)),
-            **arrays("errors", slow=(equations,), size=(equations,)),
+            **arrays("errors", slow=(equations,), size=(equations,), caution=(equations,)),
         )
         habits = Habits(
             role=indices("habits", "role", meters, ROLES),

@@ -15,7 +15,7 @@ from hubsec.support import Floats
 _GAIN = 0.02  # of a meter
 _COEFFICIENT = 0.05  # where an efficiency or a reactance enters too
 _STANDBY = 0.02  # what a node loses all the time, as a share of the equation's full scale
-_OFFSET = 0.004  # of meters, likewise
+_OFFSET = 0.003  # of meters, likewise
 _PART_LOAD = 0.05  # the change in efficiency from full load to none
 _RIPPLE = 0.003  # what no low-order curve captures of an efficiency
 _NO_LOAD = 0.01  # input that gives no output, as a share of the rating
@@ -55,6 +55,7 @@ def _shapes(bend: Bend, flow: Floats, rating: float, size: float) -> list[Floats
         shapes = [_PART_LOAD * flow * idle, _PART_LOAD * flow * idle**2]
         shapes += [_PART_LOAD / 2 * flow * idle**4]
         shapes += [_NO_LOAD * rating * np.clip(load / start, 0.0, 1.0) for start in (0.04, 0.1)]
+        shapes += [_NO_LOAD / 2 * rating * np.clip(load / 0.01, 0.0, 1.0)]  # a pilot flame
         centres = np.arange(0.0, 1.3, 0.15)
         shapes += [_RIPPLE * flow * np.exp(-(((load - at) / 0.15) ** 2)) for at in centres]
     else:  # losses that grow with the flow, or with its square, either way

@@ -21,6 +21,7 @@ FOLDS = 5
 _BLOCKS = 1500
 _MOST_ROWS = 100_000
 _MOSTLY_NOISE = 0.03  # the share of noise from which a direction teaches nothing
+_DRIFT_SO_FAR = 0.3  # the share of the drift allowed for that the history may hold already
 _OUTLIER = 4.0  # deviations at which a block counts half
 
 
@@ -188,7 +189,7 @@ class Regression:
         variance = self._noise[:, signals] ** 2 @ slopes**2
         scales = slopes * self._prior.full_scale[signals]
         size = np.sqrt((flows**2).sum(axis=1) + 1e-4 * scales @ scales)
-        drift = flows**2 @ np.array([term.drift for term in terms]) ** 2
+        drift = flows**2 @ np.array([_DRIFT_SO_FAR * term.drift for term in terms]) ** 2
         # Noise with memory reaches into the next block, but a slow error lasts about an hour.
         lag, repeats = 2, max(1 / blocks.step_h, 1.0)
         if level is not None:

@@ -8,6 +8,7 @@ from hubsec.estimation.fitted.compiled import helper
 from hubsec.support import Floats, Ints
 
 _JUMP = 4.5  # deviations beyond which a level has jumped, and is left out
+_RETURNED = 2.5
 _LONGEST_HOLD_H = 12.0
 _PERSISTENCE = 8.0  # rows for which an error of the rate counts, on top of its weight
 _NEAR_LIMIT = 0.03
@@ -66,9 +67,11 @@ def follow_level(
     gain = state.variance[k] / spread
     # A level that creeps away is followed. One that jumps is left out, until it returns or the
     # flows can no longer vouch for the prediction.
-    jumped = (gap - state.lag[k]) ** 2 > _JUMP**2 * spread or (
-        state.held_h[k] > 0 and (gap - state.lag[k]) ** 2 > 4 * spread
-    )
+    if state.held_h[k] > 0:
+        jumped = abs(gap - state.lag[k]) > _RETURNED * np.sqrt(spread)
+    else:  # a flow that has just changed may have done more than two rows can show
+        unseen = abs(rate - before) * elapsed_h + abs(rate) * max(elapsed_h - stores.step_h, 0.0)
+        jumped = abs(gap - state.lag[k]) > _JUMP * np.sqrt(spread) + unseen
     if not jumped:
         state.level[k] += gain * gap
         state.variance[k] *= 1 - gain

@@ -20,7 +20,6 @@ from hubsec.support import Floats
 # kind counts as this many times its variance in one row.
 DRIFT_WEIGHT = 4.0
 _SLOW_WEIGHT = 16.0
-_UNCERTAINTY_WEIGHT = 10.0
 _ZERO_DRIFT = 0.0002  # of a meter's full scale
 UNKNOWN = 10.0  # full scales; a deviation so large that it eliminates its value
 
@@ -33,6 +32,7 @@ class Errors(NamedTuple):
     drift: Floats  # by term: the deviation of what may change later, for each unit of its signal
     slow: Floats  # by equation: the lasting error in the history, as a share of its size
     size: Floats  # by equation: the usual root sum of squares of its terms
+    caution: Floats  # by equation: the weight of its curves' uncertainty
 
 
 @helper
@@ -73,7 +73,7 @@ def model_errors(curves: Curves, errors: Errors, values: Floats, found: Floats) 
         found[j] += DRIFT_WEIGHT * (errors.drift[term] * signals[signal]) ** 2
     for j in range(equations):
         for k in range(spread.shape[1]):
-            found[j] += _UNCERTAINTY_WEIGHT * spread[j, k] ** 2
+            found[j] += errors.caution[j] * spread[j, k] ** 2
 
 
 @helper

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import hubsec
+from hubsec.attacks.attack import KINDS
 
 HEAVY = {
     "pyomo",
@@ -111,7 +112,7 @@ def test_simulate_train_detect_defend_audit_and_evaluate(cli, tmp_path):
         ("simulate single-hub --attack bais --out x.csv", 'did you mean "bias"'),
         ("simulate single-hub --out .", "it is a folder"),
         ("inspect gone.csv --tz Mars", "--tz is 'Mars'"),
-        ("train --out m.hubsec", "either an environment"),
+        ("train --out m.hubsec", "an environment (--env), a file"),
         ("train --env single-hub --detector gl --out m.hubsec", 'did you mean "glr"'),
         ("train --env single-hub --detector gone:Thing --out m.hubsec", 'cannot import "gone"'),
         ("train --env single-hub --false-alarms never --out m.hubsec", "not a positive rate"),
@@ -141,6 +142,19 @@ def test_the_demo(cli, tmp_path):
     assert printed == summary
     assert attacked - defended >= 0.9 * (attacked - normal) > 0
     assert all(set(row) >= ROW for row in summary["results"])
+    means = {(row["plant"], row["detector"]): row for row in summary["overall"]}
+    assert next(iter(means))[0] == "imperfect"
+    success = {key: row["mean_attack_success"] for key, row in means.items()}
+    assert success["ideal", "glr"] < success["imperfect", "glr"] < success["imperfect", "chi2"]
+    assert means["imperfect", "glr"]["time_in_alarm"] < 0.005
+    rows = {
+        (r["attack"], r["strength"]): r
+        for r in summary["plants"][: len(summary["plants"]) // 2]
+        if r["detector"] == "glr"
+    }
+    assert {attack for attack, _ in rows} == set(KINDS)
+    assert rows["bias", "strong"]["f_score"] >= 0.95
+    assert min(rows["bias", "medium"]["f_score"], rows["stealthy", "strong"]["f_score"]) >= 0.8
     page = (tmp_path / "demo" / "report.html").read_text()
-    assert page.count('src="data:image/png') == page.count("src=") == 3
+    assert page.count('src="data:image/png') == page.count("src=") == 4
     assert "href=" not in page

@@ -1,10 +1,11 @@
-"""The one contract, over every detector and both residual models."""
+"""The one contract, over every detector and every residual model."""
 
 import itertools
 import json
 import pickle
 import warnings
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -57,7 +58,29 @@ def recorded():
     return fit_all(HistoryTraining(hubsec.Stream.from_frame(pump_station(4000))))
 
 
-@pytest.fixture(scope="module", params=["simulated", "recorded"])
+def imperfect(sample_s):
+    differences = {
+        "efficiency": 0.05,
+        "gain": 0.01,
+        "daily_demand": 0.1,
+        "history_days": max(sample_s / 4, 3),
+    }
+    return hubsec.Environment(
+        case="single-hub", meters={"sample_s": sample_s}, differences=differences
+    )
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return fit_all(imperfect(5).training())
+
+
+@pytest.fixture(scope="module")
+def fitted_slow():
+    return fit_all(imperfect(60).training())
+
+
+@pytest.fixture(scope="module", params=["simulated", "recorded", "fitted", "fitted_slow"])
 def setting(request, hub):
     """The fitted detectors, and a stream with a strong attack in rows 200 to 259."""
     if request.param == "simulated":
@@ -68,6 +91,21 @@ def setting(request, hub):
             "strength": 15,
         }
         stream = hubsec.simulate(hub, "bias", start_h=3400 / 3600, hours=0.1, **attack).stream
+    elif request.param.startswith("fitted"):
+        sample_s = 60 if request.param == "fitted_slow" else 5
+        attack = {
+            "onset_s": 400 * 3600 + 200 * sample_s,
+            "duration_s": 60 * sample_s,
+            "strength": 15,
+        }
+        stream = hubsec.simulate(
+            imperfect(sample_s),
+            "bias",
+            start_h=400,
+            hours=sample_s / 10,
+            meters=("hub.heat_demand",),
+            **attack,
+        ).stream
     else:
         frame = pump_station(360, seed=1)
         frame.iloc[200:260, 3] += 1.5
@@ -194,6 +232,16 @@ def test_calibration_counts_alarms_not_samples():
     calibration = Calibration.of([scores], 1.0)
     counted = np.maximum.accumulate([count_alarms(scores, h) for h in calibration.thresholds])
     np.testing.assert_array_equal(calibration.alarms, counted)
+
+
+def test_one_endless_alarm_is_not_within_budget():
+    """A plant that is outside its model for 3 of 10 days, with scores that fall slowly."""
+    scores = np.random.default_rng(0).normal(size=864_000)
+    scores[100_000:360_000] = np.linspace(100, 50, 260_000)
+    calibration = Calibration.of([scores], 1.0)
+    by_count = replace(calibration, time_in_alarm=None).threshold(1.0)
+    assert count_alarms(scores, by_count) == 1 and (scores > by_count).mean() > 0.2
+    assert 0.001 < (scores > calibration.threshold(1.0)).mean() <= 0.0025
 
 
 def test_the_budget_changes_without_retraining_and_warns_when_unsupported(hub):

@@ -142,3 +142,30 @@ def test_other_cases_and_clocks(name):
     )
     found = residuals(environment, 0, environment.plant.readings(0, 8640, generator(0, "test")))
     assert found.std() == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("ramp_s", [10, 60])
+def test_the_filter_recovers_from_ramps_that_it_does_not_expect(island, island_glr, ramp_s):
+    plant, hours = island.plant, 12
+    truth = plant.truth(6 * 3600, hours * 3600, generator(0, "test"))
+    for edge in range(3600, len(truth), 3600):
+        left = np.linspace(1, 0, ramp_s, endpoint=False)[:, None]
+        truth[edge : edge + ramp_s] += left * (truth[edge - 1] - truth[edge])
+    stream = plant.stream(6 * 3600, plant.meters.read(truth, generator(1, "test")))
+    found = island_glr.detect(stream)
+    by_hour = found.alarm.reshape(hours, 3600)
+    assert np.median(by_hour.sum(axis=1)) < ramp_s + 60
+    assert by_hour[:, 900:].mean() < 0.001  # a lone meter is given ten minutes
+    run = island_glr.start()
+    pieces = [run.feed(stream[k : k + 37]).score for k in range(0, 7400, 37)]
+    np.testing.assert_allclose(np.concatenate(pieces), found.score[:7400], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "meters", [["hub.heat_demand"], ["hub.battery.level"], ["hub.heat_demand", "hub.import"]]
+)
+def test_recovering_does_not_learn_a_lasting_attack(hub, hub_glr, meters):
+    table = hubsec.simulate(
+        hub, "bias", hours=6, meters=tuple(meters), sign=1, onset_s=600.0, duration_s=15_000.0
+    )
+    assert hub_glr.detect(table.stream).alarm[table.labels > 0].mean() > 0.999

@@ -62,3 +62,18 @@ def test_the_recommended_detector_on_the_island(island, island_glr):
     looser = found.tradeoff.pivot_table("mean_delay_s", "budget_factor", "strength")["medium"]
     assert looser.iloc[-1] < looser.iloc[0]
     assert found.survival["eq_62"].equals(found.survival["undetected"] / 3)
+
+
+def test_time_in_alarm_shows_what_the_count_of_alarms_hides(hub, hub_glr):
+    """The case's own filter never leaves its alarm on a plant whose meters are 5% off."""
+    found = hubsec.evaluate(
+        hub.replace(differences={"gain": 0.05}), [hub_glr], ["bias"], trials=2, clean_days=0.2
+    )
+    assert (found.results["time_in_alarm"] > 0.99).all()
+    assert "time_in_alarm" in found.tradeoff
+    assert (
+        hubsec.evaluate(hub, [hub_glr], ["bias"], trials=2, clean_days=0.2)
+        .results["time_in_alarm"]
+        .max()
+        < 0.001
+    )

@@ -214,6 +214,17 @@ def _warn_if_short(detector: Detector) -> None:
         )
 
 
+def _clean_scores(detectors: Sequence[Detector], training: Training, purpose: str) -> list[Floats]:
+    width = norms_of(training.model).width
+    scores: list[list[Floats]] = [[] for _ in detectors]
+    for run in training.clean(purpose):
+        memories = [detector.begin(width) for detector in detectors]
+        for evidence in run:
+            for detector, memory, found in zip(detectors, memories, scores, strict=True):
+                found.append(checked_scores(detector, evidence, memory))
+    return [np.concatenate(found) for found in scores]
+
+
 def fit_together(detectors: Sequence[Detector], training: Training) -> None:
     """Fit detectors on the same examples, and calibrate them on the same attack-free data."""
     for detector in detectors:
@@ -221,14 +232,9 @@ def fit_together(detectors: Sequence[Detector], training: Training) -> None:
         detector.reset()
         detector.coverage = training.coverage if isinstance(training, PhysicsTraining) else None
         detector.learn(training)
-    width = norms_of(training.model).width
-    scores: list[list[Floats]] = [[] for _ in detectors]
-    for run in training.clean("calibration"):
-        memories = [detector.begin(width) for detector in detectors]
-        for evidence in run:
-            for detector, memory, found in zip(detectors, memories, scores, strict=True):
-                found.append(checked_scores(detector, evidence, memory))
-    for detector, found in zip(detectors, scores, strict=True):
+    scores = [_clean_scores(detectors, training, purpose) for purpose in training.calibrations]
+    for k, detector in enumerate(detectors):
+        found = [np.max([each[k] for each in scores], axis=0)]
         rate = detector.budget or training.false_alarms_per_day
         detector._adopt(training.model, Calibration.of(found, training.model.step_s), rate)
         _warn_if_short(detector)

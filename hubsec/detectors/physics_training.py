@@ -1,7 +1,7 @@
 """Training on a case and a history of its meters."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +9,10 @@ from numba import njit
 from scipy.special import ndtri
 
 from hubsec.detectors.coverage import Coverage
-from hubsec.detectors.evidence import WINDOWS, Norms
+from hubsec.detectors.evidence import WINDOWS, Evidence, Norms
 from hubsec.detectors.learned.model import LearnedModel, usable
 from hubsec.detectors.physics import PhysicsModel, arranged, seconds_of
+from hubsec.detectors.residuals import Observer
 from hubsec.detectors.training import PIECE, HistoryTraining
 from hubsec.errors import HubsecWarning, InputError
 from hubsec.estimation.fitted.contradictions import describe_factor
@@ -28,7 +29,7 @@ DETECTABLE = 6.0  # deviations; about where the threshold for one false alarm a 
 # In quick rows, each block keeps to what it does best. Over more rows than this, the plant's own
 # drift hides a jump. And as one error shows in all the meters of an equation, their residuals
 # count for less, or chance outliers would set the threshold for both blocks.
-_LONGEST_JUMP, _SHARED = 11, 1.4
+_LONGEST_JUMP, _SHARED = 11, 1.3 + 0.4 / WINDOWS
 _ENERGY_DRIFT = 0.2
 _RARE = 4  # windows; fewer may be bad luck
 _LEAST_WINDOWS = 8
@@ -68,27 +69,28 @@ def _scales(residuals: Floats, drift: Floats) -> Floats:
     return scales
 
 
-def _roughen(residuals: Floats, variance: float) -> None:
-    """Bring the equations' residuals up to a variance, in place.
-
-    They are smaller wherever the model allows for errors that the history did not have, and the
-    threshold must allow for those too.
-    """
+def _lacking(residuals: Floats, variance: float) -> Floats:
+    """By column, the deviation of the noise that would bring it up to this variance."""
     some_rows = residuals[:: len(residuals) // 20_000 + 1]
-    lacking = np.sqrt(np.maximum(variance - (some_rows**2).mean(axis=0), 0.0)) * some_rows.any(
-        axis=0
-    )
-    rng = generator(0, "roughening")
+    lacking = np.sqrt(np.maximum(variance - (some_rows**2).mean(axis=0), 0.0))
+    return np.asarray(lacking * some_rows.any(axis=0))
+
+
+def _pieces(residuals: Floats, noise: Floats) -> Iterator[Floats]:
+    """The residuals in pieces, with noise of these deviations added."""
+    rng, columns = generator(0, "drift"), np.flatnonzero(noise)
     for first in range(0, len(residuals), PIECE):
-        piece = residuals[first : first + PIECE]
-        piece += lacking * rng.standard_normal(piece.shape, dtype=np.float32)
+        piece = residuals[first : first + PIECE].copy()
+        piece[:, columns] += noise[columns] * rng.standard_normal((len(piece), len(columns)))
+        yield piece
 
 
-def _norms(held_out: Floats, scales: Floats) -> Norms:
+def _norms(pieces: Iterator[Floats], scales: Floats) -> Norms:
     """Add the energy's norms to the columns' `scales`."""
-    root = np.cbrt(np.einsum("ij,ij->i", held_out, held_out) / held_out.shape[1]).astype(float)
+    squares = np.concatenate([np.einsum("ij,ij->i", piece, piece) for piece in pieces])
+    root = np.cbrt(squares / scales.shape[1], dtype=float)
     norms = Norms(scales, float(root.mean()), max(float(root.std()), 0.01), softness=4.0)
-    energy = norms.standard_energy(root)[:, None]
+    energy = norms.standard_energy(root)[:, None].astype(np.float32)
     return replace(norms, scales=np.hstack([scales, _scales(energy, np.array(_ENERGY_DRIFT))]))
 
 
@@ -133,19 +135,22 @@ class PhysicsTraining(HistoryTraining):
         )
         held_out = fitting.held_out(readings, seconds)
         # In quick rows the first block has the standard size, and holds the threshold up.
-        _roughen(held_out[:, tied:], 0.7 if fitting.equations.quick else 1.0)
+        lacking = _lacking(held_out, 0.3 if fitting.equations.quick else 1.0) * (
+            np.arange(2 * tied) >= tied
+        )
         windows = _scales(held_out, np.append(np.zeros(tied), fitting.drift))
         if fitting.equations.quick:
             windows[_LONGEST_JUMP < WINDOWS, :tied] = np.inf
-            windows[:, tied:] = np.maximum(windows[:, tied:], _SHARED * np.sqrt(WINDOWS)[:, None])
+            windows[:, tied:] = np.maximum(windows[:, tied:], (_SHARED * np.sqrt(WINDOWS))[:, None])
         least_shift = DETECTABLE * (windows[:, tied:] / WINDOWS[:, None]).min(axis=0)
 
         deviation = _deviation(fitting) / np.abs(scales * fitting.factors)
-        bias = np.where(fitting.sensitivity > 0, least_shift * deviation, np.nan)
+        bias = fitting.smallest_bias(readings, least_shift) / np.abs(scales * fitting.factors)
         learned, count = None, len(stream.channels)
         if count > tied:
             learned, its_held_out = LearnedModel.fit(stream)
             held_out = arranged(held_out, its_held_out, tied, count)
+            lacking = arranged(lacking[None], np.zeros_like(its_held_out[:1]), tied, count)[0]
             windows = arranged(windows, learned.norms.scales[:, :-1], tied, count)
             windows[windows == 0] = np.inf  # columns that hold nothing
             deviation = np.append(deviation, learned.deviation()[tied:])
@@ -155,10 +160,14 @@ class PhysicsTraining(HistoryTraining):
             scales * fitting.factors,
             fitting.equations,
             learned,
-            _norms(held_out, windows),
+            _norms(_pieces(held_out, lacking), windows),
             plant_seed,
         )
         self._adopt(stream, model, held_out, Meters.unknown(stream.channels, deviation), seed)
+        self._lacking, self.calibrations = (
+            lacking,
+            ("calibration", *["drifted"] * bool(lacking.any())),
+        )
         self.coverage = Coverage(
             {
                 t.channel: None if np.isnan(b) else b
@@ -170,6 +179,15 @@ class PhysicsTraining(HistoryTraining):
         )
         for text in self.coverage.contradictions:
             warnings.warn(text, HubsecWarning, stacklevel=2)
+
+    def clean(self, purpose: str, days: float | None = None) -> Iterator[Iterator[Evidence]]:
+        """For the purpose "drifted", with the errors that the model allows for added as noise.
+
+        The history did not have them, so its residuals are smaller than later ones may be.
+        """
+        if purpose != "drifted":
+            return super().clean(purpose, days)
+        return iter([map(Observer(self.model).weigh, _pieces(self._held_out, self._lacking))])
 
 
 def _deviation(fitting: Fitting) -> Floats:

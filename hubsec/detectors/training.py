@@ -55,6 +55,8 @@ class Training(ABC):
     attacks: Sequence[Attack]
     false_alarms_per_day: float
     seed: int
+    # The purposes of clean data that a threshold must hold on. They have the same rows.
+    calibrations: tuple[str, ...] = ("calibration",)
 
     @abstractmethod
     def clean(self, purpose: str, days: float | None = None) -> Iterator[Iterator[Evidence]]:

@@ -137,9 +137,7 @@ class Estimator:
             fresh["state"][store] = reading[meter] if known else memory["state"][store]
         self._run(step, reading[None], fresh, *found)
         squares = (found[0, 0] * ~memory["distrusted"]) ** 2
-        # The readings must fit as they are: with no meter left out, and no large event.
-        plain = not fresh["stuck"][0] and np.count_nonzero(fresh["events"][:, kalman.FRESH]) == 0
-        if plain and squares.sum() < chdtri(len(squares), 1e-3):
+        if not fresh["stuck"][0] and squares.sum() < chdtri(len(squares), 1e-3):
             for name, array in fresh.items():
                 memory[name][:] = array
 

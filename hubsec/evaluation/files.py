@@ -11,7 +11,7 @@ import pandas as pd
 
 from hubsec.catalogue import RECOMMENDED, DetectorLike, make_detector
 from hubsec.detectors.calibration import per_day
-from hubsec.detectors.detector import Detector
+from hubsec.detectors.detector import Detector, Readings, as_stream
 from hubsec.detectors.physics_training import PhysicsTraining
 from hubsec.detectors.restoring import Restoration
 from hubsec.detectors.run import Alarms
@@ -45,7 +45,7 @@ def train(
     detector: DetectorLike = RECOMMENDED,
     *,
     environment: EnvironmentLike | None = None,
-    data: PathLike | MeterTable | None = None,
+    data: PathLike | MeterTable | Readings | None = None,
     false_alarms: str | float | None = None,
     seed: int = 0,
     options: TableOptions | None = None,
@@ -59,8 +59,8 @@ def train(
         A name such as "glr", a recipe file, or "module:Class".
     environment : str, Path, Case or Environment, optional
         Alone, the plant to simulate. With `data`, the case whose equations are fitted to it.
-    data : str or Path, optional
-        A file of attack-free readings. With no `environment`, the model is learned from it alone.
+    data : str, Path or DataFrame, optional
+        Attack-free readings. With no `environment`, the model is learned from it alone.
     false_alarms : str or float, optional
         The budget, such as "1/week"; a number is per day.
     seed : int
@@ -93,6 +93,8 @@ def train(
             )
         return made.fit(load_environment(environment), seed=seed)
     environment = None if environment is None else load_environment(environment)
+    if isinstance(data, Stream | pd.DataFrame):
+        data = MeterTable(as_stream(data).without_labels(), None, ())
     table = data if isinstance(data, MeterTable) else read_table(data, options)
     made.date_order, made.notes = table.date_order, table.notes
     stream, place = attack_free(table), "" if isinstance(data, MeterTable) else data

@@ -34,7 +34,9 @@ _LONGEST_BRIDGE = 8.5  # steps without a row; after more, the filters start afre
 # rows, or by the second in any row.
 _REWEIGH, _REWEIGH_AT_ONCE = 1.5, 4.0
 _BUSY_SHARE = 0.8  # of the equations' residuals, which move together and so add up more easily
-_PENDING_LIMIT = 2.4  # deviations; keeps a step that is yet to be judged well below an alarm
+# A step that is yet to be judged stays well below an alarm, and a false one catches up.
+_PENDING_WEIGHT, _CONVICTED_WEIGHT, _PLAIN_WEIGHT = 0.6, 1.4, 2.0
+_PLAIN = 4.5  # deviations
 
 
 class Weighed(NamedTuple):
@@ -57,8 +59,9 @@ def follow(
     walks: Walks,
     weighed: Weighed,
     found: Floats,
+    weights: Floats,
 ) -> None:
-    """Fill `found` with the innovations, in deviations.
+    """Fill `found` with the innovations, in deviations, and `weights` with how much they count.
 
     `steps` is each row's distance from the one before, in usual steps, and `checked` is what the
     equations made of the same rows. The first `static` equations hold within one row.
@@ -123,6 +126,8 @@ def follow(
         judge_steps(walks, habits, slopes, model_error)
         update(walks, habits, readings[t], sensitivity[t])
         for i in range(meters):
-            unjudged = pending[i] > 0 and walks.convicted[i] == 0
-            innovation = limited(innovations[now, i], _PENDING_LIMIT if unjudged else np.inf)
-            found[t, i] = residuals[t, i] if role[i] == LEVEL else innovation
+            found[t, i] = residuals[t, i] if role[i] == LEVEL else innovations[now, i]
+            if walks.convicted[i] > 0 and abs(found[t, i]) > _PLAIN:
+                weights[t, i] = _PLAIN_WEIGHT
+            elif pending[i] > 0:
+                weights[t, i] = _CONVICTED_WEIGHT if walks.convicted[i] > 0 else _PENDING_WEIGHT

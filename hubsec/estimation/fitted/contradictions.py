@@ -16,7 +16,6 @@ _OVERSIZED = 50.0  # ratings
 _ORDINARY = 0.05  # a misfit that losses and gains explain
 _DECISIVE = 0.7  # the least fall in the summed logarithms of the misfits
 _FAR_OFF = 0.15
-_LEVEL_FAR_OFF = 0.6  # slow rows miss much of what flows between them
 
 
 def _one_way(point: MeterPoint) -> bool:
@@ -96,6 +95,22 @@ class Comparison:
             factors[meter] *= found[meter][0]
         return factors
 
+    def _plain_misfit(self, number: int, factors: Floats) -> float:
+        """The misfit; for a store, only how far its level's changes are out of proportion.
+
+        Noise swamps the changes of a large store, and slow rows miss what flows between them.
+        """
+        if self._equations[number].level is None:
+            return self.misfit(number, factors)
+        weights = factors[self._used[number]]
+        moments = self._moments[number][:-1, :-1] * np.outer(weights, weights)
+        flowed, shared, changed = moments[:-1, :-1].sum(), -moments[-1, :-1].sum(), moments[-1, -1]
+        if shared**2 <= 0.5 * flowed * changed:
+            return 0.0
+        least, most = sorted((shared / flowed, changed / shared))  # whichever side has the noise
+        off = float(max(least - 1, 1 - most))
+        return off if off > 2 * _FAR_OFF else 0.0  # the straight line knows of no charging losses
+
     def far_off(self, factors: Floats, names: Sequence[str], ratings: Floats) -> list[str]:
         """The equations that still do not fit with these factors, in words."""
         found = []
@@ -115,9 +130,7 @@ class Comparison:
                         f"case's efficiency gives {stated:.3g} ({names[ends[1]]} over "
                         f"{names[ends[0]]}); the history's value is used"
                     )
-            elif (misfit := self.misfit(number, factors)) > (
-                _FAR_OFF if equation.level is None else _LEVEL_FAR_OFF
-            ):
+            elif (misfit := self._plain_misfit(number, factors)) > _FAR_OFF:
                 found.append(
                     f"{equation.name} is off by {misfit:.0%} of its flows; check "
                     f"{some((names[k] for k in used), 8)}, and whether the case lacks a device"

@@ -26,6 +26,7 @@ from hubsec.system.uncertainty import WEATHER
 
 _LEAST_DRIFT = 0.08  # deviations; a lasting shift this small is never significant
 _TOLERATED = 3.0  # deviations of the curves' own uncertainty that raise no alarm
+_TRIED_ROWS = 30
 _PIECE = 2048
 _STRETCHES, _STRETCH_ROWS = 60, 500  # of the history, on which the tails are measured
 _DEGREES = np.array([3.0, 3.5, 4.0, 4.5, 5.0, 6.0, 7.0, 8.0, 10.0, 14.0, 20.0])
@@ -46,6 +47,8 @@ class Fitting:
     contradictions: list[str]
     sensitivity: Floats
     drift: Floats
+    kept: Floats  # what whitening and the change from Student's t leave of a small lasting shift
+    curved: Bools  # the meters that the converters' curves are read at
 
     def held_out(self, readings: Floats, seconds: Floats) -> Floats:
         """The history's residuals, each fifth of them by curves that were fitted without it."""
@@ -61,6 +64,39 @@ class Fitting:
                     readings[rows] * self.factors, seconds[rows], memory
                 )
         return found
+
+    def smallest_bias(self, readings: Floats, shifts: Floats) -> Floats:
+        """By meter, the least bias that shifts its residual so far in half of the `readings`.
+
+        It is NaN where nothing checks the meter.
+        """
+        rows = readings[:: len(readings) // _TRIED_ROWS + 1] * self.factors
+        equations, apart = self.equations, np.arange(len(rows)) * 100 * self.equations.step_s
+
+        def residuals(values: Floats) -> Floats:  # of rows too far apart to follow a store
+            return equations.check(values, apart, equations.start()).residuals
+
+        honest = equations.check(rows, apart, equations.start())
+        rows = honest.reconciled  # without noise, so that a bias is all that shows
+        # A store's level checks its flow only slowly, so it counts only where nothing else does.
+        (at_once,) = _quantiles(np.where(honest.sensitivity > 0, honest.sensitivity, np.nan), [0.5])
+        sensitivity = np.where(
+            at_once > self.sensitivity / 100, at_once * self.kept, self.sensitivity
+        )
+        bias = shifts / np.where(self.sensitivity > 0, sensitivity, np.nan)
+        # A converter's input can be biased into a part of its curve that the history never saw.
+        for meter in np.flatnonzero(self.curved & np.isfinite(bias)):
+            known = honest.sensitivity[:, meter] > 0
+            if not known.any():
+                continue
+            least, needed = bias[meter], 1.3 * bias[meter] * at_once[meter]
+            for size in least * 2.0 ** np.arange(1, 9):
+                for sign in (1, -1):
+                    biased = rows + sign * size * (np.arange(len(bias)) == meter)
+                    shift = np.abs(residuals(biased))[known].max(axis=1)
+                    if np.median(shift) < needed:
+                        bias[meter] = 2 * size
+        return np.asarray(bias)
 
 
 def _full_scales(points: Sequence[MeterPoint], means: Floats) -> Floats:
@@ -183,7 +219,6 @@ def fit_equations(
         np.maximum(1 - (usual / np.maximum(without_drift, 1e-300)) ** 2, 0) / DRIFT_WEIGHT
     )
     tails, checked = _tails(residuals), _checked(equations, len(points))
-    # What whitening and the change from Student's t leave of a small lasting shift.
     kept = np.sqrt((1 - noise.memory) / (1 + noise.memory) * (1 - 2 / tails.degrees)) / tails.scale
     drift = np.maximum(drift * kept, _LEAST_DRIFT)
     # An error of the curves lasts, so it alarms once it is about five times the drift allowed for.
@@ -196,6 +231,8 @@ def fit_equations(
         comparison.far_off(factors, names, full_scale),
         usual * kept * checked,
         drift,
+        kept,
+        np.isin(np.arange(len(points)), [term.signal for term in prior.terms if term.flexible]),
     )
 
 

@@ -54,15 +54,20 @@ def find_jumps(
 
 @kernel
 def find_blame(changes: Floats, residuals: Floats, tension: Floats, blame: Floats) -> Floats:
-    """How far each meter moved along with its residual, up to when that residual stayed high.
+    """A weight for each residual, so that of meters in one equation the one that moved ranks first.
 
-    `tension` is the recent mean of the residuals. It and `blame` carry on to the next call.
+    `blame` is how far a meter moved along with its residual, up to when `tension`, the recent
+    mean of that residual, stayed high. Both carry on to the next call.
     """
-    found = np.empty(changes.shape)
+    found = np.empty(changes.shape, np.float32)
     for t in range(len(changes)):
         for i in range(len(blame)):
             residual = limited(residuals[t, i], 3.0)
-            moved = 0.8 * blame[i] + limited(changes[t, i], 3.0) * residual
-            found[t, i] = blame[i] = moved if abs(tension[i]) < 1 else blame[i]
+            kept = 1.0 if abs(residual) > 2 else 0.8
+            moved = kept * blame[i] + limited(changes[t, i], 6.0) * residual
+            blame[i] = moved if abs(tension[i]) < 1 else blame[i]
             tension[i] += (residual - tension[i]) / 8
+            # The weight is slight until the breach is plain, or it would add false alarms.
+            most = 0.03 + 0.4 * min(max(abs(tension[i]) - 1.5, 0.0), 1.0)
+            found[t, i] = 1 + most * min(max(blame[i] / FULL_BLAME, 0.0), 1.0)
     return found

@@ -1,9 +1,9 @@
 """Tells a real step in one demand from false data.
 
-As soon as one demand jumps alone, units and lines are free to answer. A few rows later the step
-is judged. It is false if it breaks the equations, if some flow moved by more than the step, or if
-other demands moved to cover for it: a false step can keep the equations only by moving the meters
-that they tie to this one, and a real step never moves another demand or the weather.
+As soon as one demand jumps alone, units and lines are free to answer, and the step is pending.
+It is false if it breaks the equations, if some flow moved by more than the step, or if other
+demands moved to cover for it: a false step can keep the equations only by moving the meters that
+they tie to this one, and a real step never moves another demand or the weather.
 """
 
 import numpy as np
@@ -14,9 +14,10 @@ from hubsec.estimation.fitted.walks import LONGEST_HOLD, RECENT, Walks
 from hubsec.estimation.fitted.weighing import weigh
 from hubsec.support import Floats
 
-CEILING = 1.6  # deviations that one row can count for
 _STEP = 3.1  # deviations from which a demand may have stepped
-_CONVINCING = 2.4  # deviations; real steps are rare, so about 1 in 50 may be misjudged
+_STEP_ROWS = 3  # in which that shows
+_SHIFT, _SHIFT_ROWS = 1.6, 7  # a smaller shift, and the rows in which it shows before it alarms
+_CONVINCING = 2.6  # deviations; real steps are rare, so 1 in 100 may be misjudged
 _IDLE = 0.01  # of full scale
 _STILL = 0.003  # of the noise's variance
 
@@ -33,16 +34,16 @@ def _mean(ring: Floats, now: int, rows: int, i: int, limit: float) -> float:
 @helper
 def _free_followers(walks: Walks, habits: Habits, demand: int) -> None:
     now, noise, variance = walks.row[0], walks.noise, walks.variance
-    step = abs(_mean(walks.moves, now, 3, demand, 100.0)) * np.sqrt(noise[demand])
+    step = abs(_mean(walks.moves, now, _STEP_ROWS, demand, 100.0)) * np.sqrt(noise[demand])
     for i in range(len(noise)):
         if habits.role[i] <= LINE and habits.carrier[i] == habits.carrier[demand]:
             least = np.inf
-            for back in range(3):
+            for back in range(_STEP_ROWS):
                 least = min(least, abs(walks.moves[now - back, i]) * np.sqrt(noise[i]))
             if least > 1.05 * step + 1.5 * np.sqrt(noise[i] + variance[i] + noise[demand]):
                 walks.convicted[demand] = LONGEST_HOLD
                 return
-    walks.pending[demand] = RECENT + 1
+    walks.pending[demand] = RECENT - _STEP_ROWS + 1
     # Each may move as far as it would wander in the time that the demand takes to wander so far.
     rows = step**2 / max(walks.wander[demand], 1e-3 * noise[demand])
     for i in range(len(noise)):
@@ -60,46 +61,57 @@ def _cover(walks: Walks, habits: Habits, demand: int, slopes: Floats, model_erro
     noise, meters = walks.noise, len(walks.noise)
     gain, known, ties = np.zeros((len(slopes), meters)), np.zeros(meters), np.zeros(meters)
     weigh(slopes, noise, model_error, gain, known)
-    cover, variance = 0.0, 1e-300
+    cover, scatter, wandered = 0.0, 0.0, 1e-300
     for i in range(meters):
         if habits.role[i] >= DEMAND and i != demand:
             for j in range(len(slopes)):
                 ties[i] -= np.sqrt(noise[i]) * slopes[j, i] * gain[j, demand]
+            # Each is weighed by how well its mean move is known.
+            unsure = walks.variance[i] / noise[i]
+            ties[i] /= max(1 - noise[i] * known[i], 0.0) + RECENT * unsure / 2
             cover += ties[i] * _mean(walks.moves, walks.row[0], RECENT, i, 3.0)
-            variance += ties[i] ** 2
+            scatter, wandered = scatter + ties[i] ** 2, wandered + ties[i] ** 2 * unsure
     for j in range(len(slopes)):  # less what reconciling takes out of the readings' noise
         forward, back = 0.0, 0.0
         for i in range(meters):
             forward += slopes[j, i] * np.sqrt(noise[i]) * ties[i]
             back += gain[j, i] * np.sqrt(noise[i]) * ties[i]
-        variance -= forward * back
-    return cover / np.sqrt(max(variance, 1e-300))
+        scatter -= forward * back
+    memory = habits.memory[demand]
+    return cover / np.sqrt(
+        max(scatter, 0.0) * (1 + memory) / (1 - memory) / RECENT * 0.85 + wandered
+    )
 
 
 @helper
 def judge_steps(walks: Walks, habits: Habits, slopes: Floats, model_error: Floats) -> None:
     """Look at the newest row of innovations. A real step restarts its demand's filter."""
     innovations, role, now = walks.innovations, habits.role, walks.row[0]
-    pending, convicted, stepped, count = walks.pending, walks.convicted, 0, 0
+    pending, convicted, stepped, count = walks.pending, walks.convicted, np.int64(0), 0
     for i in range(len(role)):
-        pending[i], convicted[i] = max(pending[i] - 1, 0.0), max(convicted[i] - 1, 0.0)
-        # The first two tests only save time.
-        if role[i] < DEMAND or abs(innovations[now, i]) < 0.5:
+        due, convicted[i] = pending[i] == 2, max(convicted[i] - 1, 0.0)
+        pending[i] = max(pending[i] - 1, 0.0)
+        if role[i] < DEMAND or (abs(innovations[now, i]) < 0.5 and not due):
             continue
-        if abs(_mean(innovations, now, 3, i, _STEP + 0.5)) > _STEP:
+        if abs(_mean(innovations, now, _STEP_ROWS, i, _STEP + 0.5)) > _STEP:
             stepped, count = i, count + 1
-        shift = _mean(innovations, now, RECENT, i, CEILING)
-        if role[i] == DEMAND and convicted[i] == 0 and abs(shift) > 0.91 * CEILING:
-            step = _mean(walks.moves, now, 3, i, np.inf) * np.sqrt(walks.noise[i])
-            memory, sign = habits.memory[i], 1.0 if shift > 0 else -1.0
-            limit = _CONVINCING * np.sqrt((1 + memory) / (1 - memory) / RECENT)
-            if (
-                credible(habits.largest_step[i], step, walks.level[i])
-                and sign * _mean(walks.breaches, now, RECENT, i, 2.5) < 0.87 * limit
-                and sign * _cover(walks, habits, i, slopes, model_error) < 1.1 * limit
-            ):
-                walks.held[i] = LONGEST_HOLD
-            else:
+        shift = _mean(innovations, now, _SHIFT_ROWS, i, _SHIFT)
+        if role[i] != DEMAND or convicted[i] > 0 or abs(shift) < (0.75 if due else 0.91) * _SHIFT:
+            continue
+        step = _mean(walks.moves, now, _STEP_ROWS, i, np.inf) * np.sqrt(walks.noise[i])
+        memory, sign = habits.memory[i], 1.0 if shift > 0 else -1.0
+        breach = sign * _mean(walks.breaches, now, _SHIFT_ROWS, i, 2.5)
+        # A large false step breaks the equations plainly, so there the benefit of doubt is cheap.
+        limit = _CONVINCING + limited(abs(step) / np.sqrt(walks.noise[i]) - 3.5, 1.5) / 2
+        if breach > max(limit, _CONVINCING - 0.2) * np.sqrt(
+            0.7 * (1 + memory) / (1 - memory) / _SHIFT_ROWS
+        ):
+            convicted[i] = LONGEST_HOLD
+        elif due or pending[i] == 0:
+            covered = sign * _cover(walks, habits, i, slopes, model_error) > _CONVINCING
+            if covered or not credible(habits.largest_step[i], step, walks.level[i]):
                 convicted[i] = LONGEST_HOLD
+            else:
+                walks.held[i] = LONGEST_HOLD
     if count == 1 and role[stepped] == DEMAND and pending[stepped] + convicted[stepped] == 0:
         _free_followers(walks, habits, stepped)

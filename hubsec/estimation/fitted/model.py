@@ -11,16 +11,15 @@ from hubsec.estimation.fitted.compiled import kernel
 from hubsec.estimation.fitted.continuity import Weighed
 from hubsec.estimation.fitted.curves import KNOTS, Curves
 from hubsec.estimation.fitted.habits import QUICK_S, ROLES, SLOTS, Habits, slots_of
-from hubsec.estimation.fitted.jumps import FULL_BLAME, JumpState
-from hubsec.estimation.fitted.load_steps import CEILING
+from hubsec.estimation.fitted.jumps import JumpState
 from hubsec.estimation.fitted.stores import Stores, StoreState
 from hubsec.estimation.fitted.walks import RECENT, Walks
 from hubsec.estimation.fitted.weighing import Errors
 from hubsec.formats.archive import shaped
 from hubsec.support import HOUR_S, Floats, Memory
 
-_BLAME_SHARE = 0.05
-_CAPPED_DEVIATION = 0.77  # of noise that has been held to the ceiling
+_CEILING = 1.9  # deviations that one row can count for
+_CAPPED_DEVIATION = 0.815  # of noise that has been held to the ceiling
 
 
 class Tails(NamedTuple):
@@ -47,7 +46,7 @@ def whiten(residuals: Floats, memory: Floats, previous: Floats) -> Floats:
 def _capped(innovations: Floats) -> Floats:
     """Smoothly hold each row to the ceiling. Then no outlier alarms, and small jumps weigh more."""
     values = innovations.astype(np.float32)
-    squares = np.square(values / np.float32(CEILING))
+    squares = np.square(values / np.float32(_CEILING))
     return np.asarray(
         values / (np.float32(_CAPPED_DEVIATION) * np.sqrt(np.sqrt(1 + squares * squares)))
     )
@@ -114,33 +113,37 @@ class FittedEquations:
         )
         return found
 
+    def _walk(
+        self, readings: Floats, seconds: Floats, steps: Floats, checked: Checked, memory: Memory
+    ) -> tuple[Floats, Floats]:
+        """Time continuity in quick rows: each reading's change, and what it counts for."""
+        changes, weights = np.empty(readings.shape), np.ones(readings.shape, np.float32)
+        rows = readings, steps, slots_of(seconds), checked
+        model = (
+            self.curves,
+            self.errors,
+            len(self.errors.slopes) - len(self.stores.level),
+            self.habits,
+        )
+        filters = Walks(**memory["continuity"]), Weighed(**memory["weighed"])
+        continuity.follow(*rows, *model, *filters, changes, weights)
+        return changes, _capped(whiten(changes, self.habits.memory, memory["last_jump"])) * weights
+
     def residuals(self, readings: Floats, seconds: Floats, memory: Memory) -> Floats:
         """Continue a run: each meter against its own past, then each against the equations."""
         readings, habits = np.ascontiguousarray(readings, dtype=float), self.habits
         steps = np.diff(seconds, prepend=memory["seconds"][0]) / self.step_s
-        checked, state = self.check(readings, seconds, memory), memory["continuity"]
-        changes: Floats
+        checked = self.check(readings, seconds, memory)
         if self.quick:
-            model = self.curves, self.errors, len(self.errors.slopes) - len(self.stores.level)
-            changes, filters = (
-                np.empty(readings.shape),
-                (Walks(**state), Weighed(**memory["weighed"])),
-            )
-            continuity.follow(
-                readings, steps, slots_of(seconds), checked, *model, habits, *filters, changes
-            )
-            suspicious = whiten(changes, habits.memory, memory["last_jump"])
+            changes, sudden = self._walk(readings, seconds, steps, checked, memory)
         else:
-            changes, suspicious = jumps.find_jumps(
-                readings, steps, checked, habits, JumpState(**state)
-            )
-        lasting = _as_normal(
-            whiten(checked.residuals, habits.memory, memory["last_breach"]), self.tails
-        )
-        # Of meters that the equations cannot tell apart, the one that moved ranks first.
-        blame = jumps.find_blame(changes, checked.residuals, memory["tension"], memory["blame"])
-        lasting *= 1 - _BLAME_SHARE * (1 - np.clip(blame.astype(np.float32) / FULL_BLAME, 0, 1))
-        return np.hstack([_capped(suspicious), lasting])
+            state = JumpState(**memory["continuity"])
+            changes, suspicious = jumps.find_jumps(readings, steps, checked, habits, state)
+            sudden = _capped(suspicious)
+        breaches = whiten(checked.residuals, habits.memory, memory["last_breach"])
+        lasting = _as_normal(breaches, self.tails)
+        lasting *= jumps.find_blame(changes, checked.residuals, memory["tension"], memory["blame"])
+        return np.hstack([sudden, lasting])
 
     def stored(self) -> dict[str, Any]:
         parts = ("curves", "errors", "stores", "habits", "tails")

@@ -224,7 +224,7 @@ class Noise:
         # load may, and lines carry what it does.
         part_load = np.ix_(role == UNIT, (np.abs(KNOTS) > 0.015) & (np.abs(KNOTS) < 0.95))
         walk[part_load] = walk[part_load].max(axis=1, keepdims=True)
-        return np.asarray(walk * np.select([role == UNIT, role == LINE], [1.3, 2.0], 1.0)[:, None])
+        return np.asarray(walk * np.select([role == UNIT, role == LINE], [1.5, 2.5], 1.0)[:, None])
 
     def largest_steps(self, role: Ints) -> Floats:
         """Twice the largest lasting step that each demand took; no limit for other meters."""

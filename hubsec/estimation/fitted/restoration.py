@@ -8,7 +8,7 @@ from hubsec.support import Bools, Floats, copied
 
 _RECALL = 32  # rows over which residuals count against a meter
 _CONVICTING = 4.0  # deviations
-_RIVAL = 0.6  # meters this close to the worst are distrusted first if they moved and it did not
+_RIVAL = 0.4  # meters this close to the worst are distrusted first if they moved and it did not
 _MOST_AT_ONCE = 8
 
 
@@ -43,7 +43,7 @@ class Restorer:
             if not alarm or size.max() < _CONVICTING:
                 break
             moved = (size > _RIVAL * size.max()) & (blame > FULL_BLAME / 2)
-            self.distrusted[(size * (moved if moved.any() else 1)).argmax()] = True
+            self.distrusted[(blame * moved if moved.any() else size).argmax()] = True
             self._total, variance = np.zeros_like(total), 0.0
         self._total = total
         return reconciled

@@ -5,10 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from hubsec.estimation.fitted.compiled import helper
-from hubsec.estimation.fitted.habits import LEVEL, LINE, ROLES, UNIT, WEATHER, Habits, limited
+from hubsec.estimation.fitted.habits import (
+    DEMAND,
+    LEVEL,
+    LINE,
+    ROLES,
+    UNIT,
+    WEATHER,
+    Habits,
+    limited,
+)
 from hubsec.support import Floats, Ints
 
-RECENT = 7  # rows on which a step in demand is judged; no jump can alarm in fewer
+RECENT = 10  # rows on which a step in demand is judged
 LONGEST_HOLD = 30  # rows; then a jump is taken up, and the rest is left to the equations
 _JUMP = 4.0  # deviations beyond which a reading is left out of its filter
 _YOUNG = 5  # rows for which a new filter starts over if it is contradicted
@@ -71,8 +80,12 @@ def update(walks: Walks, habits: Habits, readings: Floats, sensitivity: Floats) 
     )
     trend, strain, innovations, now = walks.trend, walks.strain, walks.innovations, walks.row[0]
     breaches, memory, role = walks.breaches, habits.memory, habits.role
+    judging = False
     for i in range(len(level)):
-        if not abs(readings[i]) < np.inf:
+        judging |= walks.pending[i] > 1
+    for i in range(len(level)):
+        # While a step is judged, other demands and the weather keep their levels from before it.
+        if not abs(readings[i]) < np.inf or (judging and role[i] >= DEMAND and age[i] >= _YOUNG):
             continue
         # Noise with memory averages out more slowly than its variance says.
         lasting = (1 + memory[i]) / (1 - memory[i])

@@ -7,6 +7,7 @@ import numpy as np
 
 from hubsec.detectors.evidence import Norms
 from hubsec.detectors.learned.model import LearnedModel
+from hubsec.estimation.fitted import storage
 from hubsec.estimation.fitted.model import FittedEquations
 from hubsec.formats.archive import shaped
 from hubsec.support import Floats, Memory
@@ -72,7 +73,7 @@ class PhysicsModel:
             "channels": self.channels,
             "meters": self.meters,
             "scales": self.scales,
-            "equations": self.equations.stored(),
+            "equations": storage.to_stored(self.equations),
             "learned": self.learned and self.learned.stored(),
             "norms": asdict(self.norms),
             "plant_seed": self.plant_seed,
@@ -81,7 +82,7 @@ class PhysicsModel:
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> "PhysicsModel":
         channels, meters = (tuple(map(str, stored[key])) for key in ("channels", "meters"))
-        equations = FittedEquations.restore(stored["equations"])
+        equations = storage.restore(stored["equations"])
         learned = LearnedModel.restore(stored["learned"]) if stored["learned"] else None
         width = max(2 * len(channels), learned.norms.width if learned else 0)
         norms, scales = Norms.restore(stored["norms"], width), shaped(stored["scales"], len(meters))

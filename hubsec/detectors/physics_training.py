@@ -2,96 +2,29 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
-from numba import njit
-from scipy.special import ndtri
 
 from hubsec.detectors.coverage import Coverage
-from hubsec.detectors.evidence import WINDOWS, Evidence, Norms
+from hubsec.detectors.evidence import WINDOWS, Evidence
 from hubsec.detectors.learned.model import LearnedModel, usable
 from hubsec.detectors.physics import PhysicsModel, arranged, seconds_of
+from hubsec.detectors.physics_norms import drift_noise, drifted, norms_with_energy, window_scales
 from hubsec.detectors.residuals import Observer
-from hubsec.detectors.training import PIECE, HistoryTraining
+from hubsec.detectors.training import HistoryTraining
 from hubsec.errors import HubsecWarning, InputError
 from hubsec.estimation.fitted.contradictions import describe_factor
 from hubsec.estimation.fitted.curves import KNOTS
-from hubsec.estimation.fitted.fitting import Fitting, fit_equations
+from hubsec.estimation.fitted.fitting import fit_equations
+from hubsec.estimation.fitted.result import Fitting
 from hubsec.formats.meter_map import Tie, tie_channels
-from hubsec.support import Floats, generator
+from hubsec.support import Floats
 from hubsec.system.metering import Metering, meter_points
 from hubsec.system.meters import Meters
 from hubsec.system.network import Network
 from hubsec.system.stream import Stream
 
 DETECTABLE = 6.0  # deviations; about where the threshold for one false alarm a day lies
-# In quick rows, each block keeps to what it does best. Over more rows than this, the plant's own
-# drift hides a jump. And as one error shows in all the meters of an equation, their residuals
-# count for less, or chance outliers would set the threshold for both blocks.
-_LONGEST_JUMP, _SHARED = 11, 1.3 + 0.4 / WINDOWS
-_ENERGY_DRIFT = 0.2
-_RARE = 4  # windows; fewer may be bad luck
-_LEAST_WINDOWS = 8
-
-
-@njit(cache=True, fastmath=True)
-def _window_sizes(residuals: Floats, length: int) -> tuple[Floats, Floats]:
-    """By column, over windows that do not overlap: the sums' root mean square, and a rare one."""
-    count, width = len(residuals) // length, residuals.shape[1]
-    squares, sums, largest = np.zeros(width), np.zeros(width), np.zeros((_RARE, width))
-    for window in range(count):
-        sums[:] = 0.0
-        for row in range(window * length, (window + 1) * length):
-            for i in range(width):
-                sums[i] += residuals[row, i]
-        for i in range(width):
-            squares[i] += sums[i] ** 2
-            size = abs(sums[i])
-            if size > largest[-1, i]:
-                for rank in range(_RARE):
-                    largest[rank, i], size = (
-                        max(largest[rank, i], size),
-                        min(largest[rank, i], size),
-                    )
-    return np.sqrt(squares / count), largest[-1]
-
-
-def _scales(residuals: Floats, drift: Floats) -> Floats:
-    """Windows by columns: the size of a window's sum without attack, with room for `drift`."""
-    scales = np.full((len(WINDOWS), residuals.shape[1]), np.inf)
-    for w, length in enumerate(WINDOWS[len(residuals) / _LEAST_WINDOWS >= WINDOWS]):
-        usual, rare = _window_sizes(residuals, length)
-        # The same order statistic of a normal law, with a margin for its own scatter.
-        expected = 0.4 - ndtri(_RARE / 2 / (len(residuals) // length + 1))
-        spread = np.maximum(np.maximum(usual, rare / expected), np.sqrt(length))
-        scales[w] = np.hypot(spread, drift * (length - 1))
-    return scales
-
-
-def _lacking(residuals: Floats, variance: float) -> Floats:
-    """By column, the deviation of the noise that would bring it up to this variance."""
-    some_rows = residuals[:: len(residuals) // 20_000 + 1]
-    lacking = np.sqrt(np.maximum(variance - (some_rows**2).mean(axis=0), 0.0))
-    return np.asarray(lacking * some_rows.any(axis=0))
-
-
-def _pieces(residuals: Floats, noise: Floats) -> Iterator[Floats]:
-    """The residuals in pieces, with noise of these deviations added."""
-    rng, columns = generator(0, "drift"), np.flatnonzero(noise)
-    for first in range(0, len(residuals), PIECE):
-        piece = residuals[first : first + PIECE].copy()
-        piece[:, columns] += noise[columns] * rng.standard_normal((len(piece), len(columns)))
-        yield piece
-
-
-def _norms(pieces: Iterator[Floats], scales: Floats) -> Norms:
-    """Add the energy's norms to the columns' `scales`."""
-    squares = np.concatenate([np.einsum("ij,ij->i", piece, piece) for piece in pieces])
-    root = np.cbrt(squares / scales.shape[1], dtype=float)
-    norms = Norms(scales, float(root.mean()), max(float(root.std()), 0.01), softness=4.0)
-    energy = norms.standard_energy(root)[:, None].astype(np.float32)
-    return replace(norms, scales=np.hstack([scales, _scales(energy, np.array(_ENERGY_DRIFT))]))
 
 
 def _tied_first(
@@ -134,45 +67,31 @@ class PhysicsTraining(HistoryTraining):
             network, [points[m] for m in meters], metering, readings, seconds, stream.channels
         )
         held_out = fitting.held_out(readings, seconds)
-        # In quick rows the first block has the standard size, and holds the threshold up.
-        lacking = _lacking(held_out, 0.3 if fitting.equations.quick else 1.0) * (
-            np.arange(2 * tied) >= tied
-        )
-        windows = _scales(held_out, np.append(np.zeros(tied), fitting.drift))
-        if fitting.equations.quick:
-            windows[_LONGEST_JUMP < WINDOWS, :tied] = np.inf
-            windows[:, tied:] = np.maximum(windows[:, tied:], (_SHARED * np.sqrt(WINDOWS))[:, None])
+        noise = drift_noise(held_out, fitting.equations.quick)
+        windows = window_scales(held_out, fitting.drift, fitting.equations.quick)
+        scales = scales * fitting.factors
         least_shift = DETECTABLE * (windows[:, tied:] / WINDOWS[:, None]).min(axis=0)
 
-        deviation = _deviation(fitting) / np.abs(scales * fitting.factors)
-        bias = fitting.smallest_bias(readings, least_shift) / np.abs(scales * fitting.factors)
-        learned, count = None, len(stream.channels)
+        bias = fitting.smallest_bias(readings, least_shift) / np.abs(scales)
+        deviation, learned, count = _deviation(fitting) / np.abs(scales), None, len(stream.channels)
         if count > tied:
             learned, its_held_out = LearnedModel.fit(stream)
             held_out = arranged(held_out, its_held_out, tied, count)
-            lacking = arranged(lacking[None], np.zeros_like(its_held_out[:1]), tied, count)[0]
+            noise = arranged(noise[None], np.zeros_like(its_held_out[:1]), tied, count)[0]
             windows = arranged(windows, learned.norms.scales[:, :-1], tied, count)
             windows[windows == 0] = np.inf  # columns that hold nothing
             deviation = np.append(deviation, learned.deviation()[tied:])
+        norms = norms_with_energy(drifted(held_out, noise), windows)
         model = PhysicsModel(
-            stream.channels,
-            meters,
-            scales * fitting.factors,
-            fitting.equations,
-            learned,
-            _norms(_pieces(held_out, lacking), windows),
-            plant_seed,
+            stream.channels, meters, scales, fitting.equations, learned, norms, plant_seed
         )
         self._adopt(stream, model, held_out, Meters.unknown(stream.channels, deviation), seed)
-        self._lacking, self.calibrations = (
-            lacking,
-            ("calibration", *["drifted"] * bool(lacking.any())),
-        )
+        self._drift_noise = noise
+        if noise.any():
+            self.calibrations = ("calibration", "drifted")
+        biases = (None if np.isnan(each) else each for each in bias.tolist())
         self.coverage = Coverage(
-            {
-                t.channel: None if np.isnan(b) else b
-                for t, b in zip(ties, bias.tolist(), strict=True)
-            },
+            dict(zip(stream.channels[:tied], biases, strict=True)),
             tuple(name for name in points if name not in meters),
             stream.channels[tied:],
             _contradictions(fitting, ties),
@@ -187,7 +106,7 @@ class PhysicsTraining(HistoryTraining):
         """
         if purpose != "drifted":
             return super().clean(purpose, days)
-        return iter([map(Observer(self.model).weigh, _pieces(self._held_out, self._lacking))])
+        return iter([map(Observer(self.model).weigh, drifted(self._held_out, self._drift_noise))])
 
 
 def _deviation(fitting: Fitting) -> Floats:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from hubsec.errors import some
+from hubsec.estimation.fitted.blocks import Blocks
 from hubsec.estimation.fitted.equations import Equation, rating_of
-from hubsec.estimation.fitted.regression import Blocks
 from hubsec.support import Floats
 from hubsec.system.metering import MeterPoint
 from hubsec.system.parts import Demand, Unit

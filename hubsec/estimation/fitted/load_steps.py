@@ -87,7 +87,7 @@ def _cover(walks: Walks, habits: Habits, demand: int, slopes: Floats, model_erro
 def judge_steps(walks: Walks, habits: Habits, slopes: Floats, model_error: Floats) -> None:
     """Look at the newest row of innovations. A real step restarts its demand's filter."""
     innovations, role, now = walks.innovations, habits.role, walks.row[0]
-    pending, convicted, stepped, count = walks.pending, walks.convicted, np.int64(0), 0
+    pending, convicted, stepped, count = walks.pending, walks.convicted, len(role), 0
     for i in range(len(role)):
         due, convicted[i] = pending[i] == 2, max(convicted[i] - 1, 0.0)
         pending[i] = max(pending[i] - 1, 0.0)

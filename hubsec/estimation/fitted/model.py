@@ -1,7 +1,7 @@
 """The fitted equations at work: two residuals for each meter."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,13 +9,12 @@ from hubsec.estimation.fitted import checking, continuity, jumps
 from hubsec.estimation.fitted.checking import Checked, CheckState
 from hubsec.estimation.fitted.compiled import kernel
 from hubsec.estimation.fitted.continuity import Weighed
-from hubsec.estimation.fitted.curves import KNOTS, Curves
-from hubsec.estimation.fitted.habits import QUICK_S, ROLES, SLOTS, Habits, slots_of
+from hubsec.estimation.fitted.curves import Curves
+from hubsec.estimation.fitted.habits import QUICK_S, Habits, slots_of
 from hubsec.estimation.fitted.jumps import JumpState
 from hubsec.estimation.fitted.stores import Stores, StoreState
 from hubsec.estimation.fitted.walks import RECENT, Walks
 from hubsec.estimation.fitted.weighing import Errors
-from hubsec.formats.archive import shaped
 from hubsec.support import HOUR_S, Floats, Memory
 
 _CEILING = 1.9  # deviations that one row can count for
@@ -144,53 +143,3 @@ class FittedEquations:
         lasting = _as_normal(breaches, self.tails)
         lasting *= jumps.find_blame(changes, checked.residuals, memory["tension"], memory["blame"])
         return np.hstack([sudden, lasting])
-
-    def stored(self) -> dict[str, Any]:
-        parts = ("curves", "errors", "stores", "habits", "tails")
-        return {"step_s": self.step_s} | {name: getattr(self, name)._asdict() for name in parts}
-
-    @classmethod
-    def restore(cls, stored: dict[str, Any]) -> "FittedEquations":
-        """Rebuild the equations, checking every size and index that the compiled loops rely on."""
-
-        def arrays(part: str, **shapes: tuple[int, ...]) -> dict[str, Any]:
-            return {name: shaped(stored[part][name], *shape) for name, shape in shapes.items()}
-
-        def indices(part: str, name: str, count: int, limit: int) -> Any:
-            found = shaped(stored[part][name], count).astype(np.int64)
-            if ((found < 0) | (found >= limit)).any():
-                raise ValueError("an index is out of range")
-            return found
-
-        (equations, meters), knots = stored["errors"]["slopes"].shape, len(KNOTS)
-        terms, stores = len(stored["curves"]["signal"]), len(stored["stores"]["level"])
-        signals, step_s = meters + len(stored["curves"]["derived"]), float(stored["step_s"])
-        each, table = (meters,), (meters, knots)
-        curves = Curves(
-            equation=indices("curves", "equation", terms, equations),
-            signal=indices("curves", "signal", terms, signals),
-            uncertainty=shaped(stored["curves"]["uncertainty"], terms, knots, -1).astype(
-                np.float32
-            ),
-            **arrays("curves", derived=(-1, meters), full_scale=(signals,), values=(terms, knots)),
-        )
-        errors = Errors(
-            **arrays("errors", noise=table, slopes=(equations, meters), drift=(terms,)),
-            **arrays("errors", slow=(equations,), size=(equations,), caution=(equations,)),
-        )
-        habits = Habits(
-            role=indices("habits", "role", meters, ROLES),
-            carrier=indices("habits", "carrier", meters, meters),
-            largest_step=shaped(stored["habits"]["largest_step"], meters, finite=False),
-            **arrays("habits", full_scale=each, jitter=table, wander=table),
-            **arrays("habits", memory=each, busy=(SLOTS,)),
-        )
-        tails = Tails(**arrays("tails", scale=each, degrees=each))
-        level, lead = indices("stores", "level", stores, meters), arrays("stores", lead=(stores,))
-        sizes = curves.full_scale, habits.full_scale, errors.noise, habits.jitter, tails.scale
-        positive = (*sizes, tails.degrees - 1, 1 - np.abs(habits.memory), np.array([step_s]))
-        if stores > equations or min(values.min() for values in positive) <= 0:
-            raise ValueError("the fitted equations' numbers do not fit")
-        return cls(
-            step_s, curves, errors, Stores(level, lead["lead"], step_s / HOUR_S), habits, tails
-        )

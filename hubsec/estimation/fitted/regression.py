@@ -9,72 +9,18 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import eigh
 
+from hubsec.estimation.fitted.blocks import Blocks
 from hubsec.estimation.fitted.curves import KNOTS, Curves, knot_weights, signals_of
 from hubsec.estimation.fitted.equations import Equation
 from hubsec.estimation.fitted.prior import Prior, Term
-from hubsec.support import HOUR_S, Bools, Floats, Ints, generator
+from hubsec.support import Floats, generator
 
 FOLDS = 5
-_BLOCKS = 1500
-_MOST_ROWS = 100_000
 _MOSTLY_NOISE = 0.03  # the share of noise from which a direction teaches nothing
 _DRIFT_SO_FAR = 0.3  # the share of the drift allowed for that the history may hold already
 _OUTLIER = 4.0  # deviations at which a block counts half
-
-
-@dataclass(frozen=True, eq=False)
-class Blocks:
-    """The history in blocks of consecutive rows, each `length` rows read at every `stride`-th."""
-
-    readings: Floats
-    hours: Floats  # the mean time of each block
-    length: int
-    stride: int
-
-    @classmethod
-    def of(cls, values: Floats, seconds: Floats) -> "Blocks":
-        stride = -(-len(values) // _MOST_ROWS)
-        length = max(len(values) // stride // _BLOCKS, 1)
-        rows = slice(0, len(values) // stride // length * length * stride, stride)
-        readings = np.array(values[rows], dtype=float)
-        if length > 1 and np.isnan(readings).any():  # a lone gap should not cost a whole block
-            filled = pd.DataFrame(readings).interpolate(limit=2, limit_area="inside")
-            readings = np.ascontiguousarray(filled.to_numpy())
-        return cls(
-            readings, seconds[rows].reshape(-1, length).mean(axis=1) / HOUR_S, length, stride
-        )
-
-    def means(self, rows: Floats | None = None) -> Floats:
-        rows = self.readings if rows is None else rows
-        return np.asarray(rows.reshape(len(self.hours), self.length, -1).mean(axis=1))
-
-    @property
-    def step_h(self) -> float:
-        return float(np.median(np.diff(self.hours)))
-
-    @property
-    def span(self) -> int:
-        """The blocks over which a level's change is measured: about an hour."""
-        return int(np.clip(round(1 / self.step_h), 1, len(self.hours) // 20 + 1))
-
-    def change(self, means: Floats) -> Floats:
-        """The rate per hour from each block to the one a span later; NaN across a gap in time."""
-        span, rate = self.span, np.full(means.shape, np.nan)
-        elapsed = self.hours[span:] - self.hours[:-span]
-        regular = np.abs(elapsed / self.step_h - span) < 0.1 * span**0.5
-        rate[:-span] = ((means[span:] - means[:-span]).T / np.where(regular, elapsed, np.nan)).T
-        return rate
-
-    def over_span(self, means: Floats) -> Floats:
-        """The mean over the same spans, by the trapezoid rule."""
-        halves = (means[1:] + means[:-1]) / 2
-        found = np.full(means.shape, np.nan)
-        windows = np.lib.stride_tricks.sliding_window_view(halves, self.span, axis=0)
-        found[: len(windows)] = windows.mean(axis=-1)
-        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +45,6 @@ class _Problem:
 
     table: Floats
     noise: Floats
-    folds: Ints
 
     def solve(self, weight: Floats) -> tuple[Floats, Floats]:
         """Return the weights' posterior mean, and a root of their covariance."""
@@ -193,19 +138,16 @@ class Regression:
         # Noise with memory reaches into the next block, but a slow error lasts about an hour.
         lag, repeats = 2, max(1 / blocks.step_h, 1.0)
         if level is not None:
-            lag, row_h = blocks.span + 2, blocks.step_h / blocks.length / blocks.stride
-            lead = 0.5 * row_h * blocks.change(table[:, 0])
-            table = np.column_stack([blocks.over_span(table), lead])
-            table[:, 0] -= blocks.change(self._means[:, level])
-            table[self._at_limit(level), 0] = np.nan
+            lag, table = blocks.span + 2, self._over_spans(table, level)
             noise = np.pad(noise, ((0, 0), (0, 1))) / blocks.span**0.5
             variance = variance + 2 * (self._noise[:, level] / blocks.span / blocks.step_h) ** 2
         known = np.isfinite(table).all(axis=1) & np.isfinite(noise).all(axis=1)
         folds = (np.arange(len(table)) * FOLDS // len(table))[known]
-        problem = _Problem(table[known], noise[known], folds)
+        problem = _Problem(table[known], noise[known])
         typical = float(np.median(size[known])) if known.any() else float(np.abs(scales).max())
         size, variance, drift = np.maximum(size[known], typical), variance[known], drift[known]
 
+        # Each round weighs the blocks by the last one's errors, so that outliers count less.
         errors = problem.table[:, 0]
         for attempt in range(4):
             slow = _lasting(errors, size, lag)
@@ -227,10 +169,15 @@ class Regression:
         lead_share = 0.0 if level is None else np.clip(0.5 * solved[0][0][-1], -0.5, 0.5)
         return curves, np.array([_lasting(errors, size, lag), typical, lead_share])
 
-    def _at_limit(self, level: int) -> Bools:
-        """The spans in which a store is full or empty, and may overflow or run dry."""
-        share = self._means[:, level] / self._prior.full_scale[level]
-        return self._blocks.over_span(((share > 0.97) | (share < 0.03)) * 1.0) != 0
+    def _over_spans(self, table: Floats, level: int) -> Floats:
+        """A store's flows against its level's change, and a last column for the lead."""
+        blocks, share = self._blocks, self._means[:, level] / self._prior.full_scale[level]
+        row_h = blocks.step_h / blocks.length / blocks.stride
+        table = np.column_stack([blocks.over_span(table), 0.5 * row_h * blocks.change(table[:, 0])])
+        table[:, 0] -= blocks.change(self._means[:, level])
+        # A store that is full or empty may overflow or run dry.
+        table[blocks.over_span((np.abs(share - 0.5) > 0.47) * 1.0) != 0, 0] = np.nan
+        return table
 
     def fit(self) -> Fit:
         terms = self._prior.terms

@@ -239,6 +239,7 @@ def test_a_meter_map_in_the_forms_that_people_save(tmp_path, text):
     ("text", "message"),
     [
         ("tag,name\nFT 1,utility", "needs a header with channel, meter"),
+        ("channel,meter\n", "lists no channel"),
         ("channel,meter\nFT 3,utility", 'line 2: the readings have no channel "FT 3"'),
         (
             "channel,meter\nFT 1,hub.heat_demnd",

@@ -235,3 +235,10 @@ def test_two_falsified_heat_meters_are_both_restored(detector, winter, tmp_path)
     hubsec.detect(detector, tmp_path / "today.csv", restored=tmp_path / "restored.csv")
     restored = pd.read_csv(tmp_path / "restored.csv")[pair][610:960]
     np.testing.assert_allclose(restored.mean(), honest.mean(), rtol=0.01)
+
+
+def test_meters_that_lag_by_a_row_do_not_bend_the_curves(data):
+    """The CHP passes through part load only as it starts in March, but stays there in April."""
+    readings = metered(true_flows(data, "2018-03-01", 49))
+    readings[["hub.chp.heat", "hub.import"]] = readings[["hub.chp.heat", "hub.import"]].shift(1)
+    assert fit(readings[:WEEK]).detect(readings[WEEK:]).alarm.mean() < 0.01

@@ -84,6 +84,8 @@ def _read(path: Path, channels: Sequence[str], meters: Sequence[str]) -> dict[st
             if meter and (twin := next((t for t in ties.values() if t.meter == meter), None)):
                 raise InputError(f'meter "{meter}" is tied to "{twin.channel}" already')
             ties[channel] = Tie(channel, meter or None, _scale(cells.get("scale", ""), separator))
+    if not ties:
+        raise InputError("lists no channel")
     return ties
 
 

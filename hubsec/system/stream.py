@@ -1,6 +1,7 @@
 """Meter readings over time."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -29,8 +30,8 @@ def microseconds(time: pd.DatetimeIndex) -> Ints:
 
 
 def channel_key(name: str) -> str:
-    """The form in which channel names are compared: case and padding do not count."""
-    return " ".join(name.split()).casefold()
+    """The form in which names are compared: case, padding and accents' coding do not count."""
+    return unicodedata.normalize("NFC", " ".join(name.split())).casefold()
 
 
 def find_channels(wanted: Sequence[str], channels: Sequence[str]) -> list[int]:

@@ -20,6 +20,7 @@ from hubsec.support import Floats, generator
 FOLDS = 5
 _MOSTLY_NOISE = 0.03  # the share of noise from which a direction teaches nothing
 _DRIFT_SO_FAR = 0.3  # the share of the drift allowed for that the history may hold already
+_SKEW_ROWS = 5.0
 _OUTLIER = 4.0  # deviations at which a block counts half
 
 
@@ -87,11 +88,13 @@ class Regression:
         self._weights = knot_weights(signals / prior.full_scale, blocks.length)
         self._shaken = knot_weights(shaken / prior.full_scale, blocks.length) - self._weights
         self._means = blocks.means(signals)
-        self._noise = np.sqrt(np.nan_to_num(noise) ** 2 @ self._mixing().T ** 2)
-
-    def _mixing(self) -> Floats:
-        derived = self._prior.derived
-        return np.vstack([np.eye(derived.shape[1]), derived])
+        variance = np.nan_to_num(noise) ** 2
+        self._noise = np.sqrt(np.hstack([variance, variance @ prior.derived.T**2]))
+        # Meters are not read at the same instant, and heat lags behind fuel. So a block in which
+        # a flow moves is off by that move over a row or so, and in the same way every day.
+        rows = np.nan_to_num(signals).reshape(len(self._means), blocks.length, -1)
+        moves = np.ptp(rows, axis=1) - 8 * self._noise * blocks.length**0.5
+        self._skew = _SKEW_ROWS * np.maximum(moves, 0.0) / (blocks.length * blocks.stride)
 
     def _slope(self, signal: int, values: Floats) -> float:
         """A curve's mean slope, from zero over the range that the history covers."""
@@ -132,6 +135,7 @@ class Regression:
         roots = self._roots(terms, flows, pinned=level is None)
         table, noise = (self._table(w, terms, roots) for w in (self._weights, self._shaken))
         variance = self._noise[:, signals] ** 2 @ slopes**2
+        skew = self._skew[:, signals] ** 2 @ slopes**2 * (level is None)
         scales = slopes * self._prior.full_scale[signals]
         size = np.sqrt((flows**2).sum(axis=1) + 1e-4 * scales @ scales)
         drift = flows**2 @ np.array([_DRIFT_SO_FAR * term.drift for term in terms]) ** 2
@@ -146,12 +150,13 @@ class Regression:
         problem = _Problem(table[known], noise[known])
         typical = float(np.median(size[known])) if known.any() else float(np.abs(scales).max())
         size, variance, drift = np.maximum(size[known], typical), variance[known], drift[known]
+        least = variance + skew[known] + (1e-5 * size) ** 2
 
         # Each round weighs the blocks by the last one's errors, so that outliers count less.
         errors = problem.table[:, 0]
         for attempt in range(4):
             slow = _lasting(errors, size, lag)
-            weight = 1 / (variance + repeats * (drift + (slow * size) ** 2) + (1e-5 * size) ** 2)
+            weight = 1 / (least + repeats * (drift + (slow * size) ** 2))
             if attempt and known.any():
                 usual = np.maximum(variance**0.5, 1.5 * np.median(np.abs(errors) / size) * size)
                 weight /= 1 + (errors / (_OUTLIER * usual + 1e-5 * size)) ** 2

@@ -21,6 +21,7 @@ HEAVY = {
     "matplotlib",
 }
 ROW = {
+    "time_in_alarm",
     "detector",
     "attack",
     "strength",

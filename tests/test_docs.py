@@ -1,5 +1,7 @@
+import doctest
 import re
 import shlex
+from operator import attrgetter
 from pathlib import Path
 from unittest import mock
 
@@ -37,6 +39,14 @@ def test_the_examples_run(language, code, tmp_path, monkeypatch):
         assert names["hubsec"] is hubsec
 
 
+@pytest.mark.parametrize("name", ["train", "detect", "Environment.drawn"])
+def test_the_docstrings_examples_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (example,) = doctest.DocTestFinder().find(attrgetter(name)(hubsec), globs={"hubsec": hubsec})
+    outcome = doctest.DocTestRunner().run(example)
+    assert outcome.attempted and not outcome.failed
+
+
 def test_getting_started_works_in_an_empty_folder(cli):
     text = (ROOT / "docs/getting-started.md").read_text()
     Path("mine.py").write_text(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1])
@@ -44,7 +54,7 @@ def test_getting_started_works_in_an_empty_folder(cli):
         done = cli(*shlex.split(command)[1:])
         assert (done.code, "warning" in done.err) == (0, False), (command, done.err)
     attacked, alarms = pd.read_csv("today.csv")["label"] > 0, pd.read_csv("alarms.csv")["alarm"]
-    assert alarms[attacked].head(60).mean() > 0.9
+    assert alarms[attacked].mean() > 0.95
     assert alarms[: attacked.idxmax()].mean() < 0.01
 
 

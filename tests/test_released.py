@@ -15,7 +15,7 @@ import pytest
 import hubsec
 from hubsec.catalogue import BUILT_IN
 from hubsec.expansion.progress import Progress
-from hubsec.formats.archive import read_archive
+from hubsec.formats.archive import read_archive, write_archive
 from hubsec.studies.run import load_study
 
 V1 = Path(__file__).parent / "released" / "v1"
@@ -71,6 +71,20 @@ def test_a_stored_watch_goes_on_where_it_stopped(tmp_path):
     feed = hubsec.Pipe(io.BytesIO((V1 / "readings.csv").read_bytes()))
     watcher = hubsec.Watcher(hubsec.load_detector(V1 / "glr.hubsec"), feed, state=state)
     assert [[event["event"], event["time"]] for event in watcher] == EXPECTED["watch"]
+
+
+def test_a_watch_state_from_before_the_filter_could_recover_goes_on(tmp_path):
+    detector, state = hubsec.load_detector(V1 / "from-a-case.hubsec"), tmp_path / "watch.state"
+    lines = (V1 / "simulated.csv").read_bytes().splitlines(keepends=True)
+
+    def watch(rows, state):
+        return list(hubsec.Watcher(detector, hubsec.Pipe(io.BytesIO(b"".join(rows))), state=state))
+
+    events = watch(lines[:50], state)
+    with read_archive(state, "watch state") as stored:
+        del stored["memory"]["model"]["stuck"]
+    write_archive(state, "watch state", stored)
+    assert events + watch(lines, state) == watch(lines, None) != []
 
 
 @pytest.mark.usefixtures("short_data")

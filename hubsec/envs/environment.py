@@ -123,7 +123,7 @@ class Environment(Definition):
 
         Examples
         --------
-        >>> field = Environment(case="single-hub", differences={"gain": 0.01})
+        >>> field = hubsec.Environment(case="single-hub", differences={"gain": 0.01})
         >>> field.drawn(3).differences.seed, field.drawn(3).drawn(4).differences.seed
         (3, 3)
         """

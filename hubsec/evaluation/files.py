@@ -185,10 +185,36 @@ def detect(
 ) -> Detection:
     """Run a fitted detector, or a model file, over a meter file, piece by piece.
 
-    `out` gets one row per input row, in time order. `labels` is a file of attacks or the name of
-    a column; it only scores the result. `restored` gets the readings reconciled with the case's
-    equations, in the file's own names and units. That needs a model fitted to a case and a
-    history.
+    Parameters
+    ----------
+    model : Detector, str or Path
+        A fitted detector, or its model file.
+    data : str or Path
+        The meter file.
+    out : str or Path, optional
+        A CSV file to write, with the score, alarm and suspects of each row, in time order.
+    labels : str or Path, optional
+        A file of attacks, or the name of a column. It only scores the result.
+    options : TableOptions, optional
+        How to read `data`, where the file leaves that open.
+    restored : str or Path, optional
+        A CSV file to write, with the readings as the case's equations reconcile them, in the
+        file's own names and units. It needs a model that was fitted to a case and a history.
+
+    Returns
+    -------
+    Detection
+        The scores and alarms, and a table with a row for each alarm.
+
+    Examples
+    --------
+    >>> history = hubsec.simulate("single-hub", hours=4)
+    >>> detector = hubsec.train(environment="single-hub", data=history, false_alarms="1/hour")
+    >>> today = hubsec.simulate("single-hub", "bias", hours=0.5, seed=1, meters=("utility",))
+    >>> today.stream.to_frame().to_csv("today.csv")
+    >>> found = hubsec.detect(detector, "today.csv", restored="restored.csv")
+    >>> found.intervals.nlargest(1, "peak_score")["suspects"].item().split("|")[0]
+    'utility'
     """
     detector = model if isinstance(model, Detector) else Detector.load(model)
     options, run = options or TableOptions(), detector.start()

@@ -183,6 +183,7 @@ class Environment(Definition):
     ) -> tuple[Attack, ...]:
         """Refuse attacks that name no meter of the plant, or that protection blocks."""
         plant, rng = self.plant, generator(0, "check")
+        # An imperfect plant's readings may have gaps, which would hide meters from the check.
         readings = plant.truth(0, 1, rng) if self.differences else plant.readings(0, 1, rng)
         for attack in attacks:
             with located(f'{self.title}: attack "{attack.label}"'):
@@ -203,13 +204,10 @@ class Environment(Definition):
                 training = PhysicsTraining(
                     plant.recorded(), self.case.network(), self.meters, None, seed, plant.seed
                 )
-            training.attacks, training.false_alarms_per_day = (
-                self._shown,
-                per_day(self.false_alarms),
-            )
-            if (
-                training.model.channels == plant.meters.names
-            ):  # so that examples can use the physics
+            training.attacks = self._shown
+            training.false_alarms_per_day = per_day(self.false_alarms)
+            # Example attacks can then follow the case's equations, unless gaps cost a meter.
+            if training.model.channels == plant.meters.names:
                 training.meters = plant.nominal.meters
             return training
         return PlantTraining(

@@ -117,10 +117,8 @@ class Estimator:
         stuck[1] += min(stuck[1], _LONE_PATIENCE)
         regime = self.regimes[step]
         drifts = len(regime.mean) - len(regime.drive)
-        level, off = (
-            regime.observe[:, drifts:].any(axis=1),
-            np.abs(residuals) * ~memory["distrusted"],
-        )
+        level = regime.observe[:, drifts:].any(axis=1)
+        off = np.abs(residuals) * ~memory["distrusted"]
         flows = int((off[~level] > kalman.GATE - 1).sum())
         if off[level].max(initial=0.0) > _CREEPING and flows < 2:
             overdue = stuck[0] * self.step_s >= _LEVEL_PATIENCE_S

@@ -9,8 +9,9 @@ import numpy as np
 from common import main, timed
 
 import hubsec
+from hubsec.detectors.training import PlantTraining
 
-ISLAND = hubsec.Environment(case="smart-island", calibration_days=4.0)
+ISLAND = hubsec.Environment(case="smart-island")
 SIZES = {
     "none": [{}],
     "reactance": [{"reactance": size} for size in (0.01, 0.05)],
@@ -30,28 +31,43 @@ SIZES = {
 HISTORY_DAYS, CLEAN_DAYS, TRIALS = 3.0, 1.0, 100
 
 
-def each_difference():
-    """glr on the case's own Kalman filter, and on the equations fitted to the plant's history."""
-    unfitted, found = hubsec.make_detector().fit(ISLAND), {}
-    unfitted.label = "kalman"
+def environments():
     for name, sizes in SIZES.items():
         for keys in sizes:
-            environment = ISLAND.replace(differences=keys | {"history_days": HISTORY_DAYS})
-            results = hubsec.evaluate(
-                environment,
-                [unfitted, "glr"],
-                ["bias"],
-                strengths=["medium", "strong"],
-                trials=TRIALS,
-                clean_days=CLEAN_DAYS,
-            ).results.set_index(["detector", "strength"])
-            found[f"{name} {next(iter(keys.values()), '')}"] = {
-                "kalman_time_in_alarm": results["time_in_alarm"]["kalman", "strong"],
-                "fitted_time_in_alarm": results["time_in_alarm"]["glr", "strong"],
-                "fitted_f_medium": results["f_score"]["glr", "medium"],
-                "fitted_f_strong": results["f_score"]["glr", "strong"],
-            }
-    return {"each_difference": found}
+            differences = keys | {"history_days": HISTORY_DAYS}
+            yield f"{name} {next(iter(keys.values()), '')}", ISLAND.replace(differences=differences)
+
+
+def kalman():
+    """The clean time in alarm of glr on the Kalman filter of the plant with no differences."""
+    plant, found = ISLAND.replace(differences={}).scheduled_plant, {}
+    detector = hubsec.make_detector().fit(PlantTraining(plant, calibration_days=4.0))
+    for name, environment in environments():
+        results = hubsec.evaluate(
+            environment, [detector], ["bias"], strengths=["strong"], trials=1, clean_days=CLEAN_DAYS
+        ).results
+        found[name] = results["time_in_alarm"].item()
+    return {"kalman_time_in_alarm": found}
+
+
+def fitted():
+    """glr on the equations fitted to each plant's history."""
+    found = {}
+    for name, environment in environments():
+        results = hubsec.evaluate(
+            environment,
+            ["glr"],
+            ["bias"],
+            strengths=["medium", "strong"],
+            trials=TRIALS,
+            clean_days=CLEAN_DAYS,
+        ).results.set_index("strength")
+        found[name] = {
+            "time_in_alarm": results["time_in_alarm"]["strong"],
+            "f_medium": results["f_score"]["medium"],
+            "f_strong": results["f_score"]["strong"],
+        }
+    return {"fitted": found}
 
 
 def outside_hub():
@@ -92,4 +108,4 @@ def outside_hub():
 
 
 if __name__ == "__main__":
-    main(__doc__, {"each_difference": each_difference, "outside_hub": outside_hub})
+    main(__doc__, {section.__name__: section for section in (kalman, fitted, outside_hub)})

@@ -37,7 +37,8 @@ def _detection(page: Page, plants: pd.DataFrame) -> None:
         f"{study.TRIALS} trials of each kind at 1, 3 and 10 noise deviations, so single cells are "
         f"rough. Thresholds are for one false alarm a day, checked on {study.FIELD_CLEAN_DAYS:g} "
         f"fresh days of the imperfect plant and {study.IDEAL_CLEAN_DAYS:g} of the ideal one. An "
-        "attack succeeds if it is never caught in the time followed. The tiles are for glr.",
+        "attack succeeds if it is never caught in the time followed. The tiles are for glr. "
+        "So few days show the false alarms only roughly.",
     )
     page.table(means)
     named = plants.assign(detector=plants["detector"] + ", " + plants["plant"])

@@ -27,10 +27,12 @@ if TYPE_CHECKING:
     from hubsec.envs.environment import Environment, load_environment
     from hubsec.evaluation.contest import contest
     from hubsec.evaluation.defend import audit, defend
+    from hubsec.evaluation.detect import detect
     from hubsec.evaluation.evaluate import evaluate
-    from hubsec.evaluation.files import detect, train
     from hubsec.evaluation.labels import score_alarms
     from hubsec.evaluation.simulate import simulate
+    from hubsec.evaluation.train import train
+    from hubsec.evaluation.upkeep import accept_change, update_model
     from hubsec.expansion.expand import expand
     from hubsec.formats.case_file import save_case
     from hubsec.formats.tables.options import TableOptions
@@ -73,6 +75,7 @@ __all__ = [
     "Stream",
     "TableOptions",
     "Watcher",
+    "accept_change",
     "audit",
     "compare_link",
     "contest",
@@ -102,6 +105,7 @@ __all__ = [
     "solve_swarm",
     "solve_uncertain",
     "train",
+    "update_model",
     "write_report",
     "write_timeline",
 ]
@@ -123,7 +127,9 @@ _MODULES = {
     "evaluation.contest": "contest",
     "evaluation.defend": "audit defend",
     "evaluation.evaluate": "evaluate",
-    "evaluation.files": "detect train",
+    "evaluation.detect": "detect",
+    "evaluation.train": "train",
+    "evaluation.upkeep": "accept_change update_model",
     "evaluation.labels": "score_alarms",
     "evaluation.simulate": "simulate",
     "expansion.expand": "expand",

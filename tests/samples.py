@@ -37,6 +37,30 @@ def pump_station(rows, seed=0, start="2024-01-01"):
     ).round(4)
 
 
+def district(rows, seed=0, start="2023-01-02", drift=0.0):
+    """Hourly loads of three estates under one weather, a PV array, and an unrelated boiler.
+
+    Each estate's share wanders by `drift` over about ten days.
+    """
+    rng = np.random.default_rng(seed)
+    time = pd.date_range(start, periods=rows, freq="h", name="time")
+    hour = time.hour.to_numpy()
+
+    def slow(half_life):
+        noise = pd.Series(rng.normal(size=rows + 2000)).ewm(halflife=half_life).mean()[2000:]
+        return (noise * (2 * half_life / np.log(2)) ** 0.5).to_numpy()
+
+    common = 1 + 0.2 * np.cos(2 * np.pi * (hour - 18) / 24) + 0.06 * slow(8)
+    table = {
+        name: size * common * (1 + drift * slow(160) + rng.normal(0, 0.012, rows))
+        for name, size in {"north": 420, "east": 260, "south": 150}.items()
+    }
+    daylight = np.maximum(np.cos(2 * np.pi * (hour - 12) / 24) - 0.2, 0)
+    table["pv"] = 90 * daylight * rng.uniform(0.6, 1, rows)
+    table["boiler"] = 70 + 8 * slow(30)
+    return pd.DataFrame(table, time).round(2)
+
+
 @st.composite
 def damaged(draw, original):
     """The bytes of a file after a few cuts, repeats and insertions."""

@@ -20,9 +20,10 @@ import hubsec
 from hubsec.agents.sarsa import SarsaSettings, learn_table
 from hubsec.catalogue import BUILT_IN
 from hubsec.detectors import evidence
+from hubsec.detectors.alarms import runs_of
 from hubsec.detectors.calibration import Calibration, count_alarms, default_budget, per_day
 from hubsec.detectors.detector import fit_together
-from hubsec.detectors.run import runs_of
+from hubsec.detectors.findings import Findings
 from hubsec.detectors.training import HistoryTraining
 
 QUICK = {
@@ -208,7 +209,7 @@ def test_a_seed_reproduces_training(name, short_data):
 def test_evidence_matches_its_definition():
     residuals = np.random.default_rng(0).normal(size=(300, 9))
     norms = evidence.Norms.gaussian(9)
-    found = evidence.gather(residuals, norms, evidence.start(norms))
+    found = evidence.gather(Findings(residuals), norms, evidence.start(norms))
     sizes = np.array([np.abs(residuals[-w:].sum(axis=0)) / w**0.5 for w in evidence.WINDOWS])
     np.testing.assert_allclose(found.shifts[-1], -np.sort(-sizes)[:, :3], rtol=1e-6)
     assert found.suspects[-1].tolist() == np.argsort(-sizes.max(axis=0))[:5].tolist()

@@ -1,13 +1,15 @@
 """Detection on files, where there is no case."""
 
 import csv
+import re
 
 import numpy as np
 import pandas as pd
 import pytest
-from samples import pump_station
+from samples import district, pump_station
 
 import hubsec
+from hubsec.detectors.alarms import runs_of
 from hubsec.formats.tables import cells
 
 
@@ -91,6 +93,31 @@ def test_scoring_by_hand():
     assert found["always_alarm"]["batadal_score"] == 0.75
 
 
+def eta_f1_by_matrix(alarm, attack):
+    """Hwang et al.'s definition, with every pair of attack and alarm written out."""
+    attacks, alarms = ([set(range(*run)) for run in runs_of(marks)] for marks in (attack, alarm))
+    overlap = np.array([[len(a & p) for p in alarms] for a in attacks], dtype=float)
+    long, short = (np.array([len(each) for each in runs]) for runs in (attacks, alarms))
+    for _ in range(overlap.size):
+        overlap[overlap.sum(axis=1) / long < 0.01] = 0
+        overlap[:, overlap.sum(axis=0) / short < 0.5] = 0
+    covered, right = overlap.sum(axis=1) / long, overlap.sum(axis=0) / short
+    recall = np.mean(np.where(covered > 0, (1 + covered) / 2, 0))
+    precision = np.where(right > 0, (1 + right) / 2, 0) @ short**0.5 / (short**0.5).sum()
+    return precision + recall and 2 * precision * recall / (precision + recall)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_eta_f1_matches_its_definition(seed):
+    rng = np.random.default_rng(seed)
+    attack, alarm = (
+        np.resize(np.repeat(np.arange(12) % 2 > 0, rng.geometric(rng.choice(chances, 12))), 1500)
+        for chances in ([0.004, 0.05], [0.01, 0.7])
+    )
+    found = hubsec.score_alarms(pd.date_range("2024", periods=1500), alarm, attack * 1.0)
+    assert found["eta_f1"] == pytest.approx(eta_f1_by_matrix(alarm, attack))
+
+
 def test_files_in_pieces_halves_and_with_each_kind_of_labels(cli, detector, fresh, monkeypatch):
     monkeypatch.setattr(cells, "_BLOCK_CHARACTERS", 3000)
     fresh.iloc[1400:1700, 3] += 1
@@ -165,12 +192,69 @@ def test_batadal(data, cli):
     assert found["f1"] >= 0.90
 
 
-def recorded_study(root, data, tmp_path, name):
-    """The shipped study, with the recommended detector alone."""
-    text = (root / "experiments" / name).read_text()
-    head, datasets = text.split("detectors =")[0], text[text.index("[[datasets]]") :]
-    (tmp_path / name).write_text(f'{head}detectors = ["glr"]\n{datasets}')
+def recorded_study(root, data, tmp_path, name, *wanted):
+    """The shipped study, or some of its data sets, with the recommended detector alone."""
+    head, *datasets = (root / "experiments" / name).read_text().split("[[datasets]]")
+    kept = [d for d in datasets if not wanted or re.search('name = "(.*)"', d)[1] in wanted]
+    head = head.split("detectors =")[0] + 'detectors = ["glr"]\n'
+    text = "[[datasets]]".join([head, *kept])
+    # Faults of 5% have no target.
+    text = text.replace("faults.channels", 'faults.kinds = [0.2, -0.5, "frozen"]\nfaults.channels')
+    (tmp_path / name).write_text(text)
     return hubsec.run_study(tmp_path / name, tmp_path / "out", data=data, workers=1).tables
+
+
+@pytest.mark.parametrize("name", ["tetouan", "ett", "honda"])
+def test_real_plants(root, data, tmp_path, name):
+    tables = recorded_study(root, data, tmp_path, "recorded.toml", name)
+    scores, faults = tables["scores"].iloc[0], tables["faults"].set_index("fault")
+    assert scores["alarms"] <= 1.5 * scores["budget"]
+    assert scores["daily_alarms"] <= 2 * scores["budget"]
+    assert max(scores["time_in_alarm"], scores["daily_share_in_alarm"]) < 0.03
+    if name != "honda":
+        assert faults.loc["frozen", "caught"] >= 0.95
+        assert faults.loc["50% low", "caught"] >= 0.8
+    if name == "tetouan":
+        assert faults.loc[["frozen", "50% low"], "covered"].min() >= 0.8
+        assert faults["echo"].max() < 0.1
+        assert faults.loc["20% high", "caught"] >= 14 / 24
+
+
+def test_labelled_sets_and_updates(root, data, tmp_path):
+    names = (
+        "honda from 2018-19, updated",
+        "batadal at 2 a year",
+        "tep",
+        "nab machine",
+        "nab ambient",
+    )
+    scores = recorded_study(root, data, tmp_path, "recorded.toml", *names)["scores"]
+    updated, batadal, tep, *nab = scores.query("detector == 'glr'").itertuples()
+    assert updated.time_in_alarm < 0.05
+    assert batadal.eta_f1 >= 0.93
+    assert (tep.attacks, tep.recall >= 0.84, tep.normal_rows_flagged < 0.02) == (21, True, True)
+    assert [each.attacks_caught for each in nab] == [4, 2]
+
+
+def test_baselines_keep_the_budget_and_see_what_they_should(tmp_path):
+    district(9000).drop(columns=["pv", "boiler"]).to_csv(tmp_path / "plant.csv")
+    (tmp_path / "study.toml").write_text(
+        """format_version = 1
+        kind = "recorded"
+        detectors = ["glr"]
+        baselines = ["lagged-mahalanobis", "pca", "range"]
+        [[datasets]]
+        name = "district"
+        test = "plant.csv"
+        test_from = 2023-09-01
+        faults = { channels = ["east"], kinds = [0.1, 1.0], rows = 50, places = 4 }"""
+    )
+    tables = hubsec.run_study(tmp_path / "study.toml", tmp_path / "out", data=tmp_path).tables
+    assert (tables["scores"]["alarms"][:4] <= 2 * tables["scores"]["budget"][:4]).all()
+    covered = tables["faults"].pivot_table("covered", "detector", "fault")
+    assert covered["100% high"].min() > 0.9
+    # A tenth breaks the relation between the loads, but seldom leaves the range.
+    assert covered["10% high"].drop("range").min() > 0.9 > 0.3 > covered["10% high"]["range"]
 
 
 def test_skab(root, data, tmp_path):

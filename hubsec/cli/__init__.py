@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 import hubsec
-from hubsec.cli import detecting, operating, planning, studying
+from hubsec.cli import detecting, operating, planning, studying, training
 from hubsec.cli.terminal import complain, reporting
 from hubsec.errors import HubsecError, SolveError
 
@@ -43,7 +43,8 @@ app.command()(studying.demo)
 app.add_typer(operating.cases, name="cases")
 for _command in (
     *(operating.dispatch, operating.simulate),
-    *(detecting.inspect, detecting.train, detecting.detect, detecting.watch),
+    *(detecting.inspect, training.train, detecting.detect, detecting.watch),
+    *(training.accept, training.update),
     *(studying.evaluate, studying.defend, studying.audit),
     *(planning.size, planning.harden, planning.share, planning.expand, studying.run),
 ):

@@ -1,4 +1,4 @@
-"""The commands inspect, train, detect and watch."""
+"""The commands inspect, detect and watch."""
 
 import hashlib
 import platform
@@ -14,7 +14,7 @@ from hubsec.cli import options
 from hubsec.cli.terminal import complain, say, say_figures, say_json, say_table
 from hubsec.errors import InputError
 
-_SHOWN_ALARMS = 20
+_SHOWN_INCIDENTS = 20
 
 
 def inspect(
@@ -45,77 +45,6 @@ def inspect(
     say("".join(f"\nnote: {note}" for note in summary["notes"]))
 
 
-def train(
-    context: Context,
-    out: Annotated[Path, Option(help="The model file to write.")],
-    env: Annotated[str | None, Option(help="An environment file, or a case.")] = None,
-    data: Annotated[Path | None, Option(help="A file of attack-free readings.")] = None,
-    meter_map: Annotated[
-        Path | None,
-        Option(help="A CSV file of channel,meter,scale that ties your tags to the case."),
-    ] = None,
-    detector: Annotated[
-        str | None, Option(metavar="NAME", help="A name or MODULE:CLASS; glr is recommended.")
-    ] = None,
-    recipe: Annotated[Path | None, Option(help="A recipe file, as in models/.")] = None,
-    false_alarms: options.FalseAlarms = None,
-    tz: options.Tz = None,
-    date_order: options.DateOrder = None,
-    decimal: options.Decimal = None,
-    separator: options.Separator = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
-    time_column: options.TimeColumn = None,
-    tag_column: options.TagColumn = None,
-    label_column: options.LabelColumn = None,
-    seed: options.Seed = 0,
-    json: options.Json = False,
-) -> None:
-    """Fit a detector in an environment, on attack-free readings, or on a case and its readings."""
-    from hubsec.catalogue import RECOMMENDED, read_recipe
-    from hubsec.detectors.calibration import describe
-
-    if detector and recipe:
-        raise InputError("give --detector or --recipe, not both")
-    options.output(out, env, data, recipe, meter_map)
-    chosen, reading = (
-        read_recipe(recipe) if recipe else detector or RECOMMENDED,
-        options.table_options(context),
-    )
-    fitted = hubsec.train(
-        chosen,
-        environment=env,
-        data=data,
-        false_alarms=false_alarms,
-        seed=seed,
-        options=reading,
-        meter_map=meter_map,
-    )
-    fitted.save(out)
-    rate, channels = fitted.false_alarms_per_day, fitted.model.channels
-    figures = {
-        "detector": fitted.label,
-        "threshold": fitted.threshold,
-        "calibration_days": fitted.calibration.days,
-    }
-    if json:
-        say_json(
-            figures
-            | {
-                "channels": channels,
-                "false_alarms_per_day": rate,
-                "notes": fitted.notes,
-                "out": out,
-            }
-            | (fitted.coverage.summary() if fitted.coverage else {})
-        )
-    else:
-        say_figures(figures | {"channels": len(channels), "false alarms": describe(rate)})
-        if fitted.coverage:
-            say_table(fitted.coverage.table())
-        say("".join(f"note: {note}\n" for note in fitted.notes) + f"Wrote {out}")
-
-
 def detect(
     context: Context,
     model: options.Model,
@@ -128,6 +57,10 @@ def detect(
     html: Annotated[Path | None, Option(help="Also write a timeline page.")] = None,
     restored: Annotated[
         Path | None, Option(help="Also write the readings as the case's equations reconcile them.")
+    ] = None,
+    incidents: Annotated[Path | None, Option(help="Also write a CSV file of incidents.")] = None,
+    state: Annotated[
+        Path | None, Option(help="Carry the run on from this file, and keep it there for the next.")
     ] = None,
     false_alarms: options.FalseAlarms = None,
     plugin: options.Plugin = None,
@@ -145,9 +78,12 @@ def detect(
     from hubsec.detectors.calibration import describe
     from hubsec.evaluation.labels import side_by_side
 
-    written = [options.output(path, model, file, labels) for path in (out, html, restored) if path]
+    outputs = (out, html, restored, incidents, state)
+    written = [options.output(path, model, file, labels) for path in outputs if path]
     if len({path.resolve() for path in written}) < len(written):
-        raise InputError("--out, --html and --restored must be different files")
+        raise InputError(
+            "--out, --html, --restored, --incidents and --state must be different files"
+        )
     detector = options.load_model(model, plugin, false_alarms)
     found = hubsec.detect(
         detector,
@@ -155,6 +91,8 @@ def detect(
         out=out,
         labels=labels,
         restored=restored,
+        state=state,
+        incidents=incidents,
         options=options.table_options(context),
     )
     if html:
@@ -169,10 +107,11 @@ def detect(
         "false-alarm budget": describe(found.budget_per_day),
     }
     say_figures({key: summary[key] for key in ("rows", "alarms", "alarm_rows")} | rates)
-    if len(found.intervals):
-        say_table(found.intervals.nlargest(_SHOWN_ALARMS, "peak_score").sort_index())
-    if len(found.intervals) > _SHOWN_ALARMS:
-        say(f"These are the {_SHOWN_ALARMS} highest.")
+    if len(found.incidents):
+        shown = found.incidents.nlargest(_SHOWN_INCIDENTS, "peak_score").sort_index()
+        say_table(shown.drop(columns=["share", "relation"]))
+    if len(found.incidents) > _SHOWN_INCIDENTS:
+        say(f"These are the {_SHOWN_INCIDENTS} highest of {len(found.incidents):,} incidents.")
     if summary["metrics"]:
         say_table(side_by_side(summary["metrics"]))
     say(
@@ -202,7 +141,7 @@ def watch(
     time_column: options.TimeColumn = None,
     json: Annotated[bool, Option("--json", hidden=True)] = True,
 ) -> None:
-    """Print a JSON line when an alarm starts and when it clears."""
+    """Print a JSON line when an alarm starts, gains a new cause, or clears."""
     if source not in (None, "-") or sum(each is not None for each in (source, follow, mqtt)) != 1:
         raise InputError("give one source: - for standard input, --follow FILE, or --mqtt URL")
     if state:

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from hubsec.detectors.alarms import Alarms, Verdict
 from hubsec.detectors.calibration import ENOUGH_ALARMS, Calibration, describe, per_day
+from hubsec.detectors.changes import Change
 from hubsec.detectors.coverage import Coverage
 from hubsec.detectors.evidence import Evidence
-from hubsec.detectors.physics_training import PhysicsTraining
 from hubsec.detectors.residuals import ResidualModel, norms_of, restore_model
-from hubsec.detectors.run import Alarms, Run, Verdict, checked_scores
+from hubsec.detectors.run import Run, checked_scores
 from hubsec.detectors.training import HistoryTraining, Training
 from hubsec.errors import HubsecWarning, InputError, located
 from hubsec.formats.archive import read_archive, write_archive
@@ -72,7 +73,9 @@ class Detector:
         self.label = self.name
         self.learned: dict[str, Any] = {}
         self.notes: tuple[str, ...] = ()  # on how the training file was read
-        self.coverage: Coverage | None = None  # after fitting to a case and a history
+        self.coverage: Coverage | None = None  # after fitting to a history
+        self.changes: tuple[Change, ...] = ()  # in the plant, as the user has accepted them
+        self.ancestors: tuple[str, ...] = ()  # the fits that this one is an update of
         self.date_order: str | None = None  # of the training file; a live feed may need it
         self.budget = None if false_alarms is None else per_day(false_alarms)
         self._fitted: tuple[ResidualModel, Calibration, float] | None = None
@@ -175,6 +178,8 @@ class Detector:
             "residual_model": {"kind": model.kind} | model.stored(),
             "calibration": asdict(calibration),
             "false_alarms_per_day": rate,
+            "changes": self.changes,
+            "ancestors": self.ancestors,
         }
         write_archive(path, "model", content)
 
@@ -196,6 +201,9 @@ class Detector:
             model = restore_model(stored["residual_model"]["kind"], stored["residual_model"])
             calibration = Calibration.restore(stored["calibration"])
             detector._adopt(model, calibration, per_day(stored["false_alarms_per_day"]))
+            changes, count = stored.get("changes", ()), len(model.channels)
+            detector.changes = tuple(Change.restore(each, count) for each in changes)
+            detector.ancestors = tuple(map(str, stored.get("ancestors", ())))
             # One trial row shows now, rather than in use, whether the rule's arrays fit.
             time = pd.DatetimeIndex(["2021-01-01"])
             detector.detect(Stream(time, model.channels, np.zeros((1, len(model.channels)))))
@@ -228,13 +236,13 @@ def _clean_scores(detectors: Sequence[Detector], training: Training, purpose: st
 def fit_together(detectors: Sequence[Detector], training: Training) -> None:
     """Fit detectors on the same examples, and calibrate them on the same attack-free data."""
     for detector in detectors:
-        detector.learned = {}
+        detector.learned, detector.changes, detector.ancestors = {}, (), ()
         detector.reset()
-        detector.coverage = training.coverage if isinstance(training, PhysicsTraining) else None
         detector.learn(training)
     scores = [_clean_scores(detectors, training, purpose) for purpose in training.calibrations]
     for k, detector in enumerate(detectors):
         found = [np.max([each[k] for each in scores], axis=0)]
         rate = detector.budget or training.false_alarms_per_day
         detector._adopt(training.model, Calibration.of(found, training.model.step_s), rate)
+        detector.coverage = training.coverage(rate)
         _warn_if_short(detector)

@@ -1,12 +1,13 @@
 """What every stopping rule is shown: the residuals, and their sums over recent windows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numba import njit
 
+from hubsec.detectors.findings import Findings
 from hubsec.formats.archive import shaped
 from hubsec.support import Floats, Ints, Memory
 
@@ -93,7 +94,7 @@ class Norms:
         return soften((root - self.energy_mean) / self.energy_deviation, self.softness)
 
 
-def soften(values: Floats, softness: float) -> Floats:
+def soften(values: Floats, softness: float | Floats) -> Floats:
     """Leave small values alone and compress large ones, keeping their order."""
     return np.asarray(softness * np.arcsinh(values / softness))
 
@@ -113,6 +114,7 @@ class Evidence:
     energy: Floats
     suspects: Ints
     suspicion: Floats
+    _findings: Findings = field(default=Findings(np.zeros((0, 0))), repr=False, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.residuals)
@@ -139,9 +141,9 @@ def start(norms: Norms) -> Memory:
     }
 
 
-def gather(residuals: Floats, norms: Norms, memory: Memory) -> Evidence:
-    """Continue a run over further residuals."""
-    residuals, rows = np.ascontiguousarray(residuals, dtype=float), len(residuals)
+def gather(findings: Findings, norms: Norms, memory: Memory) -> Evidence:
+    """Continue a run over further rows."""
+    residuals, rows = np.ascontiguousarray(findings.residuals, dtype=float), len(findings.residuals)
     out = (
         np.empty((rows, len(WINDOWS), RANKS)),
         np.empty((rows, len(WINDOWS))),
@@ -151,7 +153,7 @@ def gather(residuals: Floats, norms: Norms, memory: Memory) -> Evidence:
     state = memory["totals"], memory["watch"], int(memory["count"][0])
     _gather(residuals, norms.energy(residuals), 1 / norms.scales, state, out)
     memory["count"] += rows
-    return Evidence(residuals, *out)
+    return Evidence(residuals, *out, _findings=findings)
 
 
 @njit(cache=True, fastmath=True)

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from hubsec.detectors.checks.checks import Checks
 from hubsec.detectors.evidence import Norms
+from hubsec.detectors.findings import SOUND, STEPPED, Findings
 from hubsec.detectors.learned.model import LearnedModel
 from hubsec.estimation.fitted import storage
 from hubsec.estimation.fitted.model import FittedEquations
@@ -45,6 +47,7 @@ class PhysicsModel:
     learned: LearnedModel | None
     norms: Norms
     plant_seed: int | None = None  # that drew the plant, if the history was simulated
+    checks: Checks | None = None  # of each meter by itself, if the history was recorded
 
     kind = "physics"
 
@@ -54,19 +57,33 @@ class PhysicsModel:
 
     def start(self) -> Memory:
         learned = self.learned.start() if self.learned else {}
-        return {"equations": self.equations.start(), "learned": learned}
+        checks = self.checks.start() if self.checks else {}
+        return {"equations": self.equations.start(), "learned": learned, "checks": checks}
 
     def readings(self, stream: Stream) -> Floats:
         """The case's meters, in the case's units."""
         return np.asarray(stream.values[:, : len(self.meters)] * self.scales)
 
-    def residuals(self, stream: Stream, memory: Memory) -> Floats:
+    def examine(self, stream: Stream, memory: Memory) -> Findings:
         """Continue a run over rows whose times rise."""
-        own = self.equations.residuals(
-            self.readings(stream), seconds_of(stream), memory["equations"]
-        )
-        learned = self.learned.residuals(stream, memory["learned"]) if self.learned else None
-        return arranged(own, learned, len(self.meters), len(self.channels))
+        tied, count, faults = len(self.meters), len(self.channels), None
+        if self.checks:
+            faults, stream = self.checks.run(stream, memory["checks"])
+        readings = self.readings(stream)
+        own, checked = self.equations.examine(readings, seconds_of(stream), memory["equations"])
+        # The bias that would explain a residual; a reading that is missing follows from the rest.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            implied = readings - checked.residuals / checked.sensitivity
+        expected = np.where(np.isnan(readings), checked.reconciled, implied) / self.scales
+        if not self.learned:
+            return Findings(own, expected, faults)
+        rest = self.learned.examine(stream, memory["learned"])
+        assert rest.expected is not None
+        assert rest.faults is not None
+        stepped = (rest.faults == STEPPED) & (np.arange(count) >= tied)
+        faults = np.where(stepped, np.int8(STEPPED), np.int8(SOUND) if faults is None else faults)
+        expected = np.hstack([expected, rest.expected[:, tied:]])
+        return Findings(arranged(own, rest.residuals, tied, count), expected, faults, rest.switches)
 
     def stored(self) -> dict[str, Any]:
         return {
@@ -77,6 +94,7 @@ class PhysicsModel:
             "learned": self.learned and self.learned.stored(),
             "norms": asdict(self.norms),
             "plant_seed": self.plant_seed,
+            "checks": self.checks and self.checks.stored(),
         }
 
     @classmethod
@@ -90,4 +108,5 @@ class PhysicsModel:
         if channels != known or not len(channels) >= len(meters) == equations.meters or 0 in scales:
             raise ValueError("the model's channels do not fit")
         seed = None if stored["plant_seed"] is None else int(stored["plant_seed"])
-        return cls(channels, meters, scales, equations, learned, norms, seed)
+        checks = Checks.restore(stored["checks"], channels) if stored.get("checks") else None
+        return cls(channels, meters, scales, equations, learned, norms, seed, checks)

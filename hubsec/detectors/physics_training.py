@@ -5,13 +5,15 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from hubsec.detectors.checks.screening import Stretch
 from hubsec.detectors.coverage import Coverage
 from hubsec.detectors.evidence import WINDOWS, Evidence
-from hubsec.detectors.learned.model import LearnedModel, usable
+from hubsec.detectors.learned.fitting import fit_model
+from hubsec.detectors.learned.history import usable
 from hubsec.detectors.physics import PhysicsModel, arranged, seconds_of
 from hubsec.detectors.physics_norms import drift_noise, drifted, norms_with_energy, window_scales
 from hubsec.detectors.residuals import Observer
-from hubsec.detectors.training import HistoryTraining
+from hubsec.detectors.training import HistoryTraining, screened
 from hubsec.errors import HubsecWarning, InputError
 from hubsec.estimation.fitted.contradictions import describe_factor
 from hubsec.estimation.fitted.curves import KNOTS
@@ -57,6 +59,10 @@ class PhysicsTraining(HistoryTraining):
         plant_seed: int | None = None,
     ) -> None:
         stream, ties = _tied_first(stream, network, ties)
+        checks, left_out = None, tuple[Stretch, ...]()
+        if plant_seed is None:  # the test bed compares rules by their residuals alone
+            stream, checks, left_out = screened(stream)
+            ties = [tie for tie in ties if tie.channel in stream.channels]
         points, tied = {point.name: point for point in meter_points(network)}, len(ties)
         meters, scales = tuple(str(t.meter) for t in ties), np.array([t.scale for t in ties])
         readings, seconds = stream.values[:, :tied], seconds_of(stream)
@@ -75,7 +81,7 @@ class PhysicsTraining(HistoryTraining):
         bias = fitting.smallest_bias(readings, least_shift) / np.abs(scales)
         deviation, learned, count = _deviation(fitting) / np.abs(scales), None, len(stream.channels)
         if count > tied:
-            learned, its_held_out = LearnedModel.fit(stream)
+            learned, its_held_out = fit_model(stream, None)
             held_out = arranged(held_out, its_held_out, tied, count)
             noise = arranged(noise[None], np.zeros_like(its_held_out[:1]), tied, count)[0]
             windows = arranged(windows, learned.norms.scales[:, :-1], tied, count)
@@ -83,21 +89,25 @@ class PhysicsTraining(HistoryTraining):
             deviation = np.append(deviation, learned.deviation()[tied:])
         norms = norms_with_energy(drifted(held_out, noise), windows)
         model = PhysicsModel(
-            stream.channels, meters, scales, fitting.equations, learned, norms, plant_seed
+            stream.channels, meters, scales, fitting.equations, learned, norms, plant_seed, checks
         )
         self._adopt(stream, model, held_out, Meters.unknown(stream.channels, deviation), seed)
         self._drift_noise = noise
         if noise.any():
             self.calibrations = ("calibration", "drifted")
         biases = (None if np.isnan(each) else each for each in bias.tolist())
-        self.coverage = Coverage(
+        self._coverage = Coverage(
             dict(zip(stream.channels[:tied], biases, strict=True)),
             tuple(name for name in points if name not in meters),
             stream.channels[tied:],
             _contradictions(fitting, ties),
+            left_out,
         )
-        for text in self.coverage.contradictions:
+        for text in self._coverage.contradictions:
             warnings.warn(text, HubsecWarning, stacklevel=2)
+
+    def coverage(self, false_alarms_per_day: float) -> Coverage:
+        return self._coverage
 
     def clean(self, purpose: str, days: float | None = None) -> Iterator[Iterator[Evidence]]:
         """For the purpose "drifted", with the errors that the model allows for added as noise.

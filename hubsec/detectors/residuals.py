@@ -1,16 +1,19 @@
 """The residual models behind one interface, and a run of any of them."""
 
-from typing import Any, TypeAlias, get_args
+from typing import Any, TypeAlias
 
 from hubsec.detectors import evidence
 from hubsec.detectors.evidence import Evidence, Norms
+from hubsec.detectors.findings import Findings
+from hubsec.detectors.learned.first_release import FirstReleaseModel
 from hubsec.detectors.learned.model import LearnedModel
 from hubsec.detectors.physics import PhysicsModel
 from hubsec.estimation.estimator import Estimator
 from hubsec.support import Floats, Memory, copied
 from hubsec.system.stream import Stream
 
-ResidualModel: TypeAlias = Estimator | LearnedModel | PhysicsModel
+Learned: TypeAlias = LearnedModel | FirstReleaseModel
+ResidualModel: TypeAlias = Estimator | Learned | PhysicsModel
 
 
 def norms_of(model: ResidualModel) -> Norms:
@@ -22,8 +25,9 @@ def norms_of(model: ResidualModel) -> Norms:
 
 
 def restore_model(kind: str, stored: dict[str, Any]) -> ResidualModel:
-    kinds: dict[str, type[ResidualModel]] = {each.kind: each for each in get_args(ResidualModel)}
-    return kinds[kind].restore(stored)
+    learned = LearnedModel if "tracking" in stored else FirstReleaseModel
+    kinds: tuple[type[ResidualModel], ...] = (Estimator, learned, PhysicsModel)
+    return {each.kind: each for each in kinds}[kind].restore(stored)
 
 
 class Observer:
@@ -35,10 +39,15 @@ class Observer:
 
     def observe(self, stream: Stream) -> Evidence:
         """Take rows with the model's channels, in its order, at rising times."""
-        return self.weigh(self.model.residuals(stream, self.memory["model"]))
+        model, memory = self.model, self.memory["model"]
+        if isinstance(model, Estimator):
+            findings = Findings(*model.estimate(stream, memory))
+        else:
+            findings = model.examine(stream, memory)
+        return evidence.gather(findings, self.norms, self.memory["evidence"])
 
     def weigh(self, residuals: Floats) -> Evidence:
-        return evidence.gather(residuals, self.norms, self.memory["evidence"])
+        return evidence.gather(Findings(residuals), self.norms, self.memory["evidence"])
 
     def fork(self) -> "Observer":
         """A copy that goes on from here by itself."""

@@ -1,10 +1,13 @@
 """A user's stream with its readings reconciled, under a detector's alarms."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from hubsec.detectors.alarms import runs_of
+from hubsec.detectors.changes import Change, redone, undone
 from hubsec.detectors.physics import PhysicsModel, seconds_of
 from hubsec.detectors.residuals import ResidualModel
-from hubsec.detectors.run import runs_of
 from hubsec.errors import InputError
 from hubsec.estimation.fitted.restoration import Restorer
 from hubsec.support import Bools
@@ -19,18 +22,18 @@ class Restoration:
     Channels outside the case, and those that no equation checks, stay as they were read.
     """
 
-    def __init__(self, model: ResidualModel) -> None:
+    def __init__(self, model: ResidualModel, changes: Sequence[Change] = ()) -> None:
         if not isinstance(model, PhysicsModel):
             raise InputError(
                 "restoring readings needs a model of the case's equations as the plant keeps them; "
                 "train one with both --env and --data"
             )
         self._model, self._restorer = model, Restorer(model.equations)
-        self._memory = model.equations.start()
+        self._memory, self._changes = model.equations.start(), changes
 
     def feed(self, stream: Stream, alarm: Bools) -> Stream:
         model = self._model
-        own = stream.select(model.channels)
+        own = undone(stream.select(model.channels), self._changes)
         readings, seconds = model.readings(own), seconds_of(own)
         restored = np.empty_like(readings)
         cuts = [row for a, b in runs_of(alarm) for row in (*range(a, b, _REACTION), b)]
@@ -42,5 +45,6 @@ class Restoration:
                 )
         values = stream.values.astype(float)
         columns = find_channels(model.channels[: len(model.meters)], stream.channels)
-        values[:, columns] = restored / model.scales
+        tied = [change for change in self._changes if change.channel < len(columns)]
+        values[:, columns] = redone(restored / model.scales, own, tied)
         return Stream(stream.time, stream.channels, values)

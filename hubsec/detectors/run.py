@@ -1,14 +1,18 @@
 """A fitted detector at work on one stream."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
-import pandas as pd
 
-from hubsec.detectors.calibration import latch
+from hubsec.detectors.alarms import Alarms
+from hubsec.detectors.calibration import Calibration, latch
+from hubsec.detectors.changes import Change, redone, undone
 from hubsec.detectors.evidence import SUSPECTS, Evidence
+from hubsec.detectors.incidents import grouping, log
+from hubsec.detectors.incidents.grouping import Rows
+from hubsec.detectors.relations import relation
 from hubsec.detectors.residuals import Observer, ResidualModel
 from hubsec.detectors.training import PIECE
 from hubsec.errors import InputError
@@ -16,62 +20,6 @@ from hubsec.support import Bools, Floats, Ints, Memory
 from hubsec.system.stream import Stream, microseconds
 
 SUSPICIOUS = 4.0  # deviations from which a channel is named beside the likeliest one
-
-
-class Verdict(NamedTuple):
-    """One sample's result. `suspects` is empty unless there is an alarm."""
-
-    score: float
-    alarm: bool
-    suspects: tuple[str, ...]
-
-
-@dataclass(frozen=True, eq=False)
-class Alarms:
-    """One result for each row of a stream. `ranked` holds channel positions, padded with -1."""
-
-    time: pd.DatetimeIndex
-    score: Floats
-    alarm: Bools
-    ranked: Ints
-    channels: tuple[str, ...]
-
-    def __len__(self) -> int:
-        return len(self.time)
-
-    def __getitem__(self, row: int | np.integer) -> Verdict:
-        named = (self.channels[k] for k in self.ranked[row] if k >= 0 and self.alarm[row])
-        return Verdict(float(self.score[row]), bool(self.alarm[row]), tuple(dict.fromkeys(named)))
-
-    def to_frame(self) -> pd.DataFrame:
-        """The columns `time`, `score`, `alarm` and `suspects`, likeliest first, joined by "|"."""
-        suspects = np.full(len(self), "", dtype=object)
-        suspects[self.alarm] = ["|".join(self[row].suspects) for row in np.flatnonzero(self.alarm)]
-        columns = {"time": self.time, "score": self.score, "alarm": self.alarm.astype(np.int8)}
-        return pd.DataFrame(columns | {"suspects": suspects})
-
-    def intervals(self) -> pd.DataFrame:
-        """One row for each alarm: its first and last time, its peak, and the suspects there."""
-        rows = []
-        for first, end in runs_of(self.alarm):
-            peak = self[first + int(self.score[first:end].argmax())]
-            rows.append((self.time[first], self.time[end - 1], peak.score, "|".join(peak.suspects)))
-        return pd.DataFrame(rows, columns=["start", "end", "peak_score", "suspects"])
-
-    @staticmethod
-    def join(pieces: Sequence["Alarms"]) -> "Alarms":
-        time = pieces[0].time.append([piece.time for piece in pieces[1:]])
-        arrays = (
-            np.concatenate([getattr(p, n) for p in pieces]) for n in ("score", "alarm", "ranked")
-        )
-        score, alarm, ranked = arrays
-        return Alarms(time, score, alarm, ranked, pieces[0].channels)
-
-
-def runs_of(marks: Bools) -> list[tuple[int, int]]:
-    """Each stretch of true values, as its first row and the row after its last."""
-    edges = np.flatnonzero(np.diff(marks, prepend=False, append=False)).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))
 
 
 class Rule(Protocol):
@@ -82,6 +30,15 @@ class Rule(Protocol):
 
     @property
     def threshold(self) -> float: ...
+
+    @property
+    def calibration(self) -> Calibration: ...
+
+    @property
+    def false_alarms_per_day(self) -> float: ...
+
+    @property
+    def changes(self) -> Sequence[Change]: ...
 
     def begin(self, width: int) -> Memory: ...
 
@@ -103,7 +60,16 @@ class Run:
             "time": np.full(1, np.iinfo(np.int64).min),
             "score": np.zeros(1),
             "ranked": np.full((1, SUSPECTS), -1, dtype=np.int16),
+            "incident": np.zeros((1, 3)),
+            "incidents": grouping.start(len(rule.model.channels)),
         }
+
+    @cached_property
+    def _strong(self) -> float:
+        """The score of a new cause under a standing alarm, where chance should seldom add one."""
+        threshold = self.rule.threshold
+        rarer = self.rule.calibration.threshold(self.rule.false_alarms_per_day / 10)
+        return min(rarer, threshold + 2 * abs(threshold))
 
     def feed(self, stream: Stream) -> Alarms:
         channels = self.rule.model.channels
@@ -114,28 +80,68 @@ class Run:
             )
         memory, times = self.memory, microseconds(stream.time)
         latest = np.maximum.accumulate(np.append(memory["time"], times))
-        fresh = times > latest[:-1]
-        found = [(memory["score"].copy(), memory["latch"][1:] > 0, memory["ranked"].copy())]
+        fresh, reports = times > latest[:-1], log.NO_REPORTS
+        last = (memory[name].copy() for name in ("score", "ranked", "incident"))
+        found = [(memory["latch"][1:] > 0, *last, np.full((1, len(channels)), np.nan))]
         if fresh.any():
-            found.append(self.decide(self.observer.observe(stream.where(fresh))))
+            results, reports = self._take(stream.where(fresh))
+            found.append(results)
             memory["time"][:] = latest[-1]
-        score, alarm, ranked = (
+        alarm, score, ranked, so_far, expected = (
             np.concatenate(x)[np.cumsum(fresh)] for x in zip(*found, strict=True)
         )
-        return Alarms(stream.time, score, alarm, ranked, channels)
+        explain = partial(relation, self.rule.model)
+        return Alarms(
+            stream.time, score, alarm, ranked, channels, expected, so_far, reports, explain
+        )
 
-    def decide(self, evidence: Evidence) -> tuple[Floats, Bools, Ints]:
-        """Return the scores, the alarms and the ranked suspects for further evidence."""
-        memory, threshold = self.memory, self.rule.threshold
-        scores = checked_scores(self.rule, evidence, memory["rule"])
-        alarms = latch(scores, threshold, memory["latch"])
-        named = evidence.suspicion >= np.minimum(evidence.suspicion[:, :1], SUSPICIOUS)
-        channels = evidence.suspects % len(self.rule.model.channels)
-        ranked = np.vstack([memory["ranked"], np.where(named, channels, -1).astype(np.int16)])
+    def decide(self, evidence: Evidence) -> tuple[Floats, Bools, Floats]:
+        """Return the scores, the alarms, and the rule's own scores, which ignore meter checks."""
+        own = checked_scores(self.rule, evidence, self.memory["rule"])
+        scores, threshold = with_faults(own, evidence, self.rule), self.rule.threshold
+        return scores, latch(scores, threshold, self.memory["latch"]), own
+
+    def _take(self, stream: Stream) -> tuple[tuple[Bools, Floats, Ints, Floats, Floats], Floats]:
+        """The results of rows at rising times, and the reports on their incidents."""
+        memory, changes, count = self.memory, self.rule.changes, len(stream.channels)
+        evidence = self.observer.observe(undone(stream, changes))
+        scores, alarms, own = self.decide(evidence)
+        notable = evidence.suspicion >= np.minimum(evidence.suspicion[:, :1], SUSPICIOUS)
+        named = np.where(notable, evidence.suspects % count, -1)
+        found, shape = evidence._findings, stream.values.shape
+        expected = np.full(shape, np.nan) if found.expected is None else found.expected
+        expected = np.ascontiguousarray(redone(expected, stream, changes))
+        rows = Rows(
+            microseconds(stream.time).copy(),
+            scores,
+            alarms,
+            own > self.rule.threshold,
+            own > self._strong,
+            named,
+            evidence.suspicion,
+            np.zeros(shape, np.int8) if found.faults is None else found.faults,
+            _leading_switches(evidence, count),
+            np.ascontiguousarray(stream.values - expected),
+            expected,
+            found.faults is not None,
+        )
+        so_far, reports = log.take(rows, memory["incidents"])
+        ranked = np.vstack([memory["ranked"], named.astype(np.int16)])
         # While an alarm is only held, the suspects stay those of its last evidence.
-        ranked = ranked[np.maximum.accumulate(np.arange(1, len(ranked)) * (scores > threshold))]
+        passed = scores > self.rule.threshold
+        ranked = ranked[np.maximum.accumulate(np.arange(1, len(ranked)) * passed)]
         memory["score"][:], memory["ranked"][:] = scores[-1], ranked[-1]
-        return scores, alarms, ranked
+        memory["incident"][:] = so_far[-1]
+        return (alarms, scores, ranked, so_far, expected), reports
+
+
+def _leading_switches(evidence: Evidence, count: int) -> Ints:
+    """The broken switching rules, in those rows where they are the strongest evidence."""
+    switches = evidence._findings.switches
+    if switches is None:
+        return np.full((len(evidence), count), -1, dtype=np.int16)
+    in_last_block = evidence.suspects[:, :1] >= evidence.residuals.shape[1] - count
+    return np.where(in_last_block, switches, np.int16(-1))
 
 
 def checked_scores(rule: Rule, evidence: Evidence, memory: Memory) -> Floats:
@@ -143,3 +149,12 @@ def checked_scores(rule: Rule, evidence: Evidence, memory: Memory) -> Floats:
     if scores.shape != (len(evidence),) or not np.isfinite(scores).all():
         raise InputError(f"{type(rule).__name__}.judge must return one finite score for each row")
     return scores
+
+
+def with_faults(scores: Floats, evidence: Evidence, rule: Rule) -> Floats:
+    """Lift the rows in which a meter has failed a check above all attack-free scores."""
+    faults = evidence._findings.faults
+    if faults is None:
+        return scores
+    floor = max(rule.threshold, float(rule.calibration.thresholds[0])) + 1
+    return np.where((faults > 0).any(axis=1), np.maximum(scores, floor), scores)

@@ -1,6 +1,7 @@
 """What a detector learns from: a residual model, attack-free evidence, and example attacks."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,10 +11,15 @@ import numpy as np
 
 from hubsec.attacks.attack import KINDS, STRENGTHS, Attack
 from hubsec.attacks.injection import Injection
-from hubsec.detectors.calibration import default_budget
+from hubsec.detectors.calibration import Calibration, default_budget
+from hubsec.detectors.checks.checks import Checks
+from hubsec.detectors.checks.screening import Stretch, describe, screen
+from hubsec.detectors.coverage import Coverage
 from hubsec.detectors.evidence import Evidence
-from hubsec.detectors.learned.model import LearnedModel
+from hubsec.detectors.learned.fitting import fit_model
+from hubsec.detectors.learned.history import usable
 from hubsec.detectors.residuals import Observer, ResidualModel
+from hubsec.errors import HubsecWarning
 from hubsec.estimation.estimator import Estimator
 from hubsec.simulation.plant import Plant
 from hubsec.support import DAY_S, Floats, Ints, generator, track
@@ -65,6 +71,10 @@ class Training(ABC):
     @abstractmethod
     def _excerpt(self, count: int, rng: np.random.Generator) -> Stream:
         """Attack-free readings from a random time."""
+
+    def coverage(self, false_alarms_per_day: float) -> Coverage | None:
+        """What the model can see at this budget, if it was fitted to a history."""
+        return None
 
     def episode(self, rng: np.random.Generator, length: int = EPISODE) -> tuple[Floats, int]:
         """Return the features of a run in which a random attack begins, and its onset."""
@@ -139,13 +149,35 @@ class PlantTraining(Training):
         return self.plant.stream(first, self.plant.readings(first, count, rng))
 
 
+def screened(stream: Stream) -> tuple[Stream, Checks, tuple[Stretch, ...]]:
+    """A recorded history without its stuck stretches, the checks that it gives, and those."""
+    stream = usable(stream)
+    clean, stretches = screen(stream)
+    for text in describe(stretches):
+        warnings.warn(text, HubsecWarning, stacklevel=3)
+    clean = usable(clean)
+    return clean, Checks.fit(stream.select(clean.channels), clean), stretches
+
+
 class HistoryTraining(Training):
     """From attack-free rows. Clean evidence comes from fits that left those rows out."""
 
     def __init__(self, stream: Stream, seed: int = 0) -> None:
-        model, held_out = LearnedModel.fit(stream)
+        stream, checks, self._left_out = screened(stream)
+        model, held_out = fit_model(stream, checks)
+        self._learned = model
         self._adopt(
             stream, model, held_out, Meters.unknown(model.channels, model.deviation()), seed
+        )
+
+    def coverage(self, false_alarms_per_day: float) -> Coverage:
+        # The shift that would be the threshold if a rule looked at the largest one alone.
+        runs = self.clean("calibration")
+        shifts = [piece.suspicion[:, 0] for run in runs for piece in run]
+        needed = Calibration.of(shifts, self.model.step_s).threshold(false_alarms_per_day)
+        biases = self._learned.smallest_bias(needed).tolist()
+        return Coverage(
+            dict(zip(self.model.channels, biases, strict=True)), left_out=self._left_out
         )
 
     def _adopt(

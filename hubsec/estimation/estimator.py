@@ -63,14 +63,21 @@ class Estimator:
 
     def residuals(self, stream: Stream, memory: Memory) -> Floats:
         """Continue a run over rows whose times rise."""
+        return self.estimate(stream, memory)[0]
+
+    def estimate(self, stream: Stream, memory: Memory) -> tuple[Floats, Floats]:
+        """The same, with the estimated true readings as well."""
         samples = np.floor(stream.seconds_since(self.clock.origin) / self.step_s + 0.25).astype(int)
         edges = [0, *(np.flatnonzero(np.diff(samples) != 1) + 1).tolist(), len(samples)]
         if len(edges) > 2 and (np.diff(samples) == 0).mean() > 0.25:
             raise InputError(f"its rows come faster than the model's one every {self.step_s:g} s")
-        pieces = pairwise(edges)
-        return np.vstack(
-            [self.filter(int(samples[a]), stream.values[a:b], memory)[0] for a, b in pieces]
-        )
+        found = [
+            self.filter(int(samples[a]), stream.values[a:b], memory) for a, b in pairwise(edges)
+        ]
+        if len(found) == 1:
+            return found[0]
+        residuals, estimates = zip(*found, strict=True)
+        return np.vstack(residuals), np.vstack(estimates)
 
     def filter(self, first: int, readings: Floats, memory: Memory) -> tuple[Floats, Floats]:
         """Return the residuals and the estimated true readings, from sample `first` on."""

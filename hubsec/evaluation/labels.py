@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hubsec.detectors.run import runs_of
+from hubsec.detectors.alarms import runs_of
 from hubsec.errors import InputError
 from hubsec.formats.files import PathLike, reading
 from hubsec.formats.tables.intervals import read_intervals
 from hubsec.formats.tables.options import TableOptions
 from hubsec.support import Bools, Floats
 from hubsec.system.stream import microseconds
+
+_ETA_PRECISION, _ETA_RECALL = 0.5, 0.01
 
 
 def _share(part: float, whole: float) -> float | None:
@@ -23,6 +25,33 @@ def _f1(precision: float | None, recall: float | None) -> float | None:
     if recall is None:
         return None
     return 2 * precision * recall / (precision + recall) if precision and recall else 0.0
+
+
+def _eta_f1(alarm: Bools, attack: Bools) -> float | None:
+    """The enhanced time-series aware F1 of Hwang et al. (2022).
+
+    An alarm counts if half of it lies in detected attacks, and an attack is detected if such
+    alarms cover a hundredth of it. Long alarms weigh by the root of their length.
+    """
+    if not attack.any() or not alarm.any():
+        return 0.0 if attack.any() else None
+    lengths = [np.diff(runs_of(marks)).ravel() for marks in (alarm, attack)]
+    # For each row that is in both, which alarm and which attack it belongs to.
+    owners = [
+        np.repeat(np.arange(len(each)), each)[other[marks]]
+        for each, marks, other in zip(lengths, (alarm, attack), (attack, alarm), strict=True)
+    ]
+    while True:
+        right, covered = (
+            np.bincount(o, minlength=len(n)) / n for o, n in zip(owners, lengths, strict=True)
+        )
+        kept = covered[owners[1]] >= _ETA_RECALL
+        kept = right[owners[0]] >= _ETA_PRECISION if kept.all() else kept
+        if kept.all():
+            break
+        owners = [each[kept] for each in owners]
+    precision = np.average((right > 0) * (1 + right) / 2, weights=np.sqrt(lengths[0]))
+    return _f1(float(precision), float(np.mean((covered > 0) * (1 + covered) / 2)))
 
 
 def _figures(time: pd.DatetimeIndex, alarm: Bools, attack: Bools, normal: Bools) -> dict[str, Any]:
@@ -51,6 +80,7 @@ def _figures(time: pd.DatetimeIndex, alarm: Bools, attack: Bools, normal: Bools)
         "attacks_caught": len(caught),
         "mean_delay_s": _share(sum(delays), len(delays)),
         "batadal_score": score,
+        "eta_f1": _eta_f1(alarm & (attack | normal), attack),
     }
 
 

@@ -10,7 +10,7 @@ from hubsec.attacks.injection import Injection
 from hubsec.detectors.calibration import tally_alarms
 from hubsec.detectors.detector import Detector
 from hubsec.detectors.residuals import Observer
-from hubsec.detectors.run import checked_scores
+from hubsec.detectors.run import checked_scores, with_faults
 from hubsec.detectors.training import WARM_UP, clean_days
 from hubsec.envs.environment import Environment
 from hubsec.support import Bools, Floats, Ints, copied, generator, track
@@ -55,7 +55,10 @@ class _Panel:
         seen = {k: o.observe(stream.select(o.model.channels)) for k, o in self._observers.items()}
         pairs = [(detector, seen[id(detector.model)]) for detector in self._detectors]
         return [
-            (checked_scores(d, evidence, memory), evidence.suspects[:, 0] % len(d.model.channels))
+            (
+                with_faults(checked_scores(d, evidence, memory), evidence, d),
+                evidence.suspects[:, 0] % len(d.model.channels),
+            )
             for (d, evidence), memory in zip(pairs, self._memories, strict=True)
         ]
 

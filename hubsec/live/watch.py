@@ -1,6 +1,5 @@
 """A detector on a live feed."""
 
-import hashlib
 import logging
 import time
 from collections import Counter
@@ -11,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from hubsec.detectors.detector import Detector
-from hubsec.errors import InputError, some
-from hubsec.formats.archive import read_archive, write_archive
+from hubsec.detectors.incidents import log
+from hubsec.detectors.state import read_state, write_state
+from hubsec.errors import some
 from hubsec.formats.files import PathLike
 from hubsec.formats.tables.options import TableOptions
 from hubsec.live.feeds import Feed
@@ -22,12 +22,13 @@ from hubsec.system.stream import Stream, microseconds
 
 _log = logging.getLogger("hubsec")
 SILENT_ROWS = 10
-_ADDED = ("stuck",)  # arrays that the first release did not store; they start as in a new run
 _LEAP_STEPS = 10_000  # a jump ahead this long must be confirmed by the next message
 
 
 class Watcher:
     """Yields an event when an alarm starts and when it clears, as `detect` would find them.
+
+    A new cause under a standing alarm is an event too, named "incident".
 
     A malformed, late or repeated message is skipped, and tallied in `counts`. Silent meters are
     logged as warnings. With a `state` file, a restart goes on where this run stopped; an event
@@ -56,10 +57,6 @@ class Watcher:
         self._missing = np.zeros(len(detector.model.channels), dtype=np.int64)
         self._memory: Memory = self._run.memory | {"missing": self._missing}
         self._unconfirmed: Stream | None = None
-        content = repr((detector.name, detector.model.channels)).encode()
-        self._model = hashlib.sha256(
-            content + detector.calibration.thresholds.tobytes()
-        ).hexdigest()
         if state and Path(state).exists():
             self._restore(state)
         self._store()  # an unwritable state file should show now, not at the first message
@@ -111,17 +108,25 @@ class Watcher:
             return
         self.counts["rows"] += len(stream)
         self._report_silence(stream)
-        before = self._memory["latch"][1] > 0
+        standing, last = self._memory["latch"][1] > 0, self._memory["incident"].copy()
+        # An alarm may stand from before incidents were kept; the first one then is no new cause.
+        opened = max(log.opened(self._memory["incidents"]), 1)
         alarms = self._run.feed(stream)
-        for row in np.flatnonzero(np.diff(alarms.alarm, prepend=before)):
+        switched, so_far = (
+            np.diff(alarms.alarm, prepend=standing),
+            np.vstack([last, alarms._so_far]),
+        )
+        new = alarms.incident > np.maximum.accumulate(np.append(opened, alarms.incident))[:-1]
+        for row in np.flatnonzero(switched | new):
             verdict = alarms[row]
+            name = ("alarm" if verdict.alarm else "clear") if switched[row] else "incident"
             yield {
-                "event": "alarm" if verdict.alarm else "clear",
+                "event": name,
                 "time": stream.time[row].isoformat(),
                 "alarm": int(verdict.alarm),
                 "score": verdict.score,
                 "suspects": list(verdict.suspects),
-            }
+            } | log.brief(so_far[row + verdict.alarm])  # a clear tells of the row before it
 
     def _report_silence(self, stream: Stream) -> None:
         rows = np.arange(len(stream))[:, None]
@@ -142,14 +147,12 @@ class Watcher:
                 "header": self._parser.header,
                 "date_order": self._parser.date_order,
             }
-            content = {"model": self._model, "memory": self._memory, "counts": self.counts}
-            write_archive(self._state, "watch state", content | feed)
+            write_state(self._state, self._detector, self._memory, feed | {"counts": self.counts})
 
     def _restore(self, state: PathLike) -> None:
-        with read_archive(state, "watch state") as stored:
-            if stored["model"] != self._model:
-                raise InputError("was written for another model; remove it, or name another file")
-            _fill(self._memory, stored["memory"])
+        with read_state(state, self._detector, self._memory) as stored:
+            if "counts" not in stored:  # it comes from `detect`
+                return
             self.counts.update({key: int(stored["counts"][key]) for key in self.counts})
             if position := stored["position"]:
                 inode, offset = int(position["inode"]), max(int(position["offset"]), 0)
@@ -157,16 +160,3 @@ class Watcher:
                 self._feed.position = {"inode": inode, "offset": offset, "tail": tail}
             self._parser.date_order = self._parser.date_order or stored["date_order"]
             self._parser.parse([stored["header"]] if stored["header"] else [])
-
-
-def _fill(memory: Memory, stored: Memory) -> None:
-    """Copy stored arrays into a run's own, which fixes their shapes and types."""
-    for key, target in memory.items():
-        if isinstance(target, dict):
-            _fill(target, stored[key])
-        elif key in _ADDED and key not in stored:
-            continue
-        elif stored[key].shape != target.shape or stored[key].dtype != target.dtype:
-            raise ValueError(f"{key} has the wrong shape")
-        else:
-            target[...] = stored[key]

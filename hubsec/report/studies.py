@@ -96,11 +96,20 @@ def _recorded(page: Page, tables: Tables) -> None:
             "batadal_score",
             "time_in_alarm",
             "event_f1",
+            "eta_f1",
             "mean_delay_s",
             "alarms",
             "budget",
+            "daily_alarms",
+            "daily_share_in_alarm",
         ]
-        page.table(rows[wanted].dropna(axis=1, how="all"))
+        page.table(rows.reindex(columns=wanted).dropna(axis=1, how="all"))
+        if "faults" in tables and len(faults := tables["faults"].query("dataset == @name")):
+            page.text(
+                "Injected faults: the share that is caught within 48 rows, the share of their rows "
+                "in alarm, and that share just after their end."
+            )
+            page.table(faults.drop(columns=["dataset", "seed"]))
     if "injections" in tables:
         page.section(
             "Injected bias", "The share of injections on each channel that raise a new alarm."

@@ -1,24 +1,35 @@
-"""The page of alarms for a meter file."""
+"""The page of alarms and incidents for a meter file."""
 
+from typing import Any
+
+import numpy as np
 import pandas as pd
+from matplotlib.dates import ConciseDateFormatter
+from matplotlib.figure import Figure
 
 from hubsec.detectors.calibration import describe
-from hubsec.evaluation.files import Detection
+from hubsec.detectors.incidents.log import split_suspects
+from hubsec.evaluation.detect import Detection
+from hubsec.evaluation.excerpts import Excerpts
 from hubsec.evaluation.labels import score_alarms, side_by_side
 from hubsec.formats.files import PathLike
 from hubsec.report import plots
 from hubsec.report.page import Page
+from hubsec.report.style import BLUE, GREY, ORANGE, legend_below, panels, styled
 
 _LISTED = 200
+_EXPLAINED = 50
+_PLOTTED = 3  # suspects of each incident
 
 
 def write_timeline(found: Detection, path: PathLike, title: str = "Alarms") -> None:
-    """Write the scores over time, the alarms with their suspects, and any scoring, as HTML."""
-    page, alarms = Page(title), found.intervals
+    """Write the scores over time, each incident with its explanation, and any scoring, as HTML."""
+    page, incidents = Page(title), found.incidents
     page.figures(
         {
             "rows": len(found.time),
-            "alarms": len(alarms),
+            "alarms": found.alarms,
+            "incidents": len(incidents),
             "of the rows under alarm": f"{found.alarm.mean():.1%}",
             "false-alarm budget": describe(found.budget_per_day),
         }
@@ -28,12 +39,57 @@ def write_timeline(found: Detection, path: PathLike, title: str = "Alarms") -> N
     if found.labels is not None:
         page.section("Against the labels")
         page.table(side_by_side(score_alarms(found.time, found.alarm, found.labels)))
-    if len(alarms):
-        page.section("Alarms", f"The {_LISTED} highest." if len(alarms) > _LISTED else "")
-        listed: pd.DataFrame = alarms.nlargest(_LISTED, "peak_score").sort_index()
+    if len(incidents):
+        said = ["The size is how far the first suspect read above what was expected, in its unit."]
+        said += [f"These are the {_LISTED} highest."] * (len(incidents) > _LISTED)
+        said += [f"The {_EXPLAINED} highest are explained below."] * (len(incidents) > _EXPLAINED)
+        page.section("Incidents", " ".join(said))
+        listed = _highest(incidents, _LISTED).drop(columns=["share", "relation"])
         page.table(listed.assign(suspects=listed["suspects"].str.replace("|", ", ")))
+        for incident in _highest(incidents, _EXPLAINED).to_dict("records"):
+            _explain(page, incident, found._excerpts)
     if found.notes:
         page.section("How the file was read")
     for note in found.notes:
         page.text(note)
     page.write(path)
+
+
+def _highest(incidents: pd.DataFrame, count: int) -> pd.DataFrame:
+    return incidents.sort_values("peak_score", ascending=False).head(count).sort_index()
+
+
+def _explain(page: Page, incident: dict[Any, Any], excerpts: Excerpts | None) -> None:
+    if excerpts is None or not (names := split_suspects(incident["suspects"], excerpts.channels)):
+        return
+    kind, size, share = incident["kind"], incident["size"], incident["share"]
+    span = f"From {incident['start']} to {incident['end']}{', and still open' * incident['open']}"
+    text = f"{span}: {incident['relation']}."
+    if np.isfinite(size):
+        amount = f"{float(f'{abs(size):.3g}'):,g}" + f" ({abs(share):.0%})" * bool(
+            np.isfinite(share)
+        )
+        side = "off, either way" if kind == "noise" else "too high" if size > 0 else "too low"
+        text += f" It reads about {amount} {side}."
+    page.section(f"Incident {incident['id']}: {kind}, {names[0]}", text)
+    shown = {n: excerpts.around(incident["start"], incident["end"], n) for n in names[:_PLOTTED]}
+    figure = _against_expected(shown, incident["start"], incident["end"])
+    page.plot(figure, f"Readings of {', '.join(shown)} against what was expected")
+
+
+@styled()
+def _against_expected(
+    excerpts: dict[str, pd.DataFrame], start: pd.Timestamp, end: pd.Timestamp
+) -> Figure:
+    figure, axes = panels(len(excerpts), columns=_PLOTTED, height=2.4)
+    for panel, (name, rows) in zip(axes, excerpts.items(), strict=True):
+        time = pd.DatetimeIndex(rows.index).tz_localize(None)
+        first = max(start.tz_localize(None), time[0]) if len(time) else start.tz_localize(None)
+        panel.axvspan(first, end.tz_localize(None), color=ORANGE, alpha=0.25, label="incident")
+        panel.plot(time, rows["expected"], color=GREY, linewidth=1.6, label="expected")
+        panel.plot(time, rows["reading"], color=BLUE, linewidth=0.9, label="reading")
+        panel.xaxis.get_major_locator().maxticks = dict.fromkeys(range(7), 14 // len(axes) + 2)
+        panel.xaxis.set_major_formatter(ConciseDateFormatter(panel.xaxis.get_major_locator()))
+        panel.set_title(name[:60])
+    legend_below(figure, axes[0])
+    return figure

@@ -5,115 +5,90 @@ import hashlib
 import os
 import warnings
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, model_validator
+from pydantic import Field
 
-from hubsec.detectors.calibration import count_alarms
+from hubsec.detectors.alarms import runs_of
+from hubsec.detectors.calibration import per_day
 from hubsec.detectors.detector import Detector, fit_together
+from hubsec.detectors.learned.terms import finest
 from hubsec.detectors.training import HistoryTraining
-from hubsec.errors import HubsecWarning, InputError, located
-from hubsec.evaluation.files import attack_free
-from hubsec.evaluation.labels import labels_from_file, score_alarms
+from hubsec.errors import HubsecWarning, located
+from hubsec.evaluation.labels import score_alarms
+from hubsec.evaluation.upkeep import update_model
 from hubsec.formats.fingerprint import fingerprint
-from hubsec.formats.tables.options import TableOptions
-from hubsec.formats.tables.reader import MeterTable, read_table
+from hubsec.studies.baselines import Baseline, BaselineName
+from hubsec.studies.datasets import Dataset, Split
+from hubsec.studies.faults import Alarming, faulted, injected
 from hubsec.studies.study import Entries, Study, detector_of, identity
 from hubsec.studies.work import Tables, Task, Work
-from hubsec.support import DAY_S, Floats
-from hubsec.system.definition import Count, Definition, Name, Number
+from hubsec.support import DAY_S, Bools, Ints
 from hubsec.system.stream import Stream, microseconds
 
 
-class Injected(Definition):
-    """Scales each channel in turn by `1 + share`, for `rows` rows at each of `places` times."""
-
-    share: Number
-    rows: Count
-    places: Count = 6
+def _parts(stream: Stream, keys: Ints) -> list[Stream]:
+    """The stream, cut wherever the key changes."""
+    cuts = [0, *(np.flatnonzero(np.diff(keys)) + 1).tolist(), len(stream)]
+    return [stream[a:b] for a, b in pairwise(cuts)]
 
 
-class Dataset(TableOptions):
-    """Files in the data folder. `test` may hold a *; the figures then pool the files.
-
-    Each is fitted on `train`, or else on its own first `train_rows`, and scored against the
-    file `labels`, or else its label column.
-    """
-
-    name: Name
-    test: str
-    train: str | None = None
-    train_rows: Count | None = None
-    labels: str | None = None
-    inject: Injected | None = None
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if (self.train is None) == (self.train_rows is None):
-            raise ValueError("give either train or train_rows")
-        return self
-
-    def split(self, folder: Path, path: Path) -> tuple[Stream, Stream, Floats]:
-        """The rows to fit on, the rows to test on, and their labels."""
-        table = read_table(path, self)
-        labels = (
-            labels_from_file(folder / self.labels, table.stream.time, self)
-            if self.labels
-            else table.labels
-        )
-        labels = np.zeros(len(table.stream)) if labels is None else labels
-        if self.train:
-            return attack_free(read_table(folder / self.train, self)), table.stream, labels
-        cut = self.train_rows or 0
-        if cut >= len(labels):
-            raise InputError(f"{path}: has {len(labels)} rows, no more than train_rows")
-        return (
-            attack_free(MeterTable(table.stream[:cut], labels[:cut])),
-            table.stream[cut:],
-            labels[cut:],
-        )
+def _with_updates(detector: Detector, test: Stream, months: int, seed: int) -> Bools:
+    """Each period is scored by a model that has been updated with all periods before it."""
+    month, found = np.asarray(12 * test.time.year + test.time.month), []
+    for part in _parts(test, (month - month[0]) // months):
+        found.append(detector.detect(part).alarm)
+        detector = update_model(detector, part, seed=seed)
+    return np.concatenate(found)
 
 
-def _injected(detector: Detector, test: Stream, inject: Injected) -> list[float]:
-    """For each channel, the share of injections that raise an alarm where there was none."""
-    shares, lead = [], 4 * inject.rows
-    starts = np.linspace(
-        min(lead, len(test) // 2), max(len(test) - inject.rows, 0), inject.places
-    ).astype(int)
-    for column in range(len(test.channels)):
-        caught = []
-        for start in starts:
-            first = max(start - lead, 0)
-            piece = test[first : start + inject.rows]
-            values = piece.values.copy()
-            values[start - first :, column] *= 1 + inject.share
-            alarm = detector.detect(Stream(piece.time, piece.channels, values)).alarm[
-                start - first :
-            ]
-            clean = detector.detect(piece).alarm[start - first :]
-            caught.append((alarm & ~clean).any())
-        shares.append(float(np.mean(caught)))
-    return shares
+def _trials(alarms: Alarming, alarm: Bools, test: Stream, dataset: Dataset) -> dict[str, Any]:
+    days = _parts(test, np.asarray(test.time.day_of_year)) if dataset.daily else []
+    by_day = [alarms(day) for day in days]
+    return {
+        "alarm": alarm,
+        "daily": [sum(len(runs_of(day)) for day in by_day), sum(int(day.sum()) for day in by_day)],
+        "injected": injected(alarms, test, dataset.inject) if dataset.inject else [],
+        "faults": faulted(alarms, test, dataset.faults) if dataset.faults else [],
+    }
+
+
+def _alarms_of(detector: Detector, stream: Stream) -> Bools:
+    return detector.detect(stream).alarm
 
 
 def _run(
-    train: Stream, test: Stream, inject: Injected | None, detectors: list[Detector], seed: int
+    split: Split,
+    dataset: Dataset,
+    detectors: list[Detector],
+    baselines: tuple[BaselineName, ...],
+    seed: int,
 ) -> dict[str, Any]:
-    detectors = copy.deepcopy(detectors)
+    """The results of each detector, and then of each baseline."""
+    (train, test, _), detectors, found = split, copy.deepcopy(detectors), []
+    days = len(test) * test.step_s / DAY_S
     with warnings.catch_warnings(action="ignore", category=HubsecWarning):
-        fit_together(detectors, HistoryTraining(train, seed))
-    found = [detector.detect(test) for detector in detectors]
-    return {
-        "alarm": np.array([each.alarm for each in found]),
-        "alarms": [
-            count_alarms(each.score, d.threshold) for each, d in zip(found, detectors, strict=True)
-        ],
-        "budget": [d.false_alarms_per_day * len(test) * test.step_s / DAY_S for d in detectors],
-        "injected": [_injected(d, test, inject) for d in detectors] if inject else [],
-    }
+        training = HistoryTraining(train, seed)
+        if dataset.false_alarms:
+            training.false_alarms_per_day = per_day(dataset.false_alarms)
+        fit_together(detectors, training)
+        for detector in detectors:
+            alarms, months = partial(_alarms_of, detector), dataset.update_months
+            alarm = _with_updates(detector, test, months, seed) if months else alarms(test)
+            budget = detector.false_alarms_per_day * days
+            found.append(_trials(alarms, alarm, test, dataset) | {"budget": budget})
+    # The baselines know nothing of rounding, so they get a history that is as coarse as the test.
+    decimals = finest(np.ascontiguousarray(test.select(train.channels).values)).astype(int)
+    rounded = train.to_frame().round(dict(zip(train.channels, decimals.tolist(), strict=True)))
+    for name in baselines:
+        baseline = Baseline(name, Stream.from_frame(rounded), training.false_alarms_per_day)
+        trials = _trials(baseline.alarms, baseline.alarms(test), test, dataset)
+        found.append(trials | {"budget": training.false_alarms_per_day * days})
+    return {"detectors": found}
 
 
 class RecordedStudy(Study):
@@ -121,54 +96,61 @@ class RecordedStudy(Study):
 
     datasets: Annotated[tuple[Dataset, ...], Field(min_length=1)]
     detectors: Entries
+    baselines: tuple[BaselineName, ...] = ()
 
     def run(self, work: Work) -> Tables:
         folder = work.data or Path(os.environ.get("HUBSEC_DATA") or work.source.parent)
         detectors = [detector_of(entry, work.source.parent) for entry in self.detectors]
-        rows, injections = [], []
+        labels = [*(detector.label for detector in detectors), *self.baselines]
+        tables: dict[str, list[Any]] = {"scores": [], "injections": [], "faults": []}
         for dataset in self.datasets:
-            pattern = Path(folder, dataset.test)
-            if not (
-                paths := sorted(Path(pattern.anchor).glob(str(pattern.relative_to(pattern.anchor))))
-            ):
-                raise InputError(f"{pattern}: no such file; give the data folder with --data")
-            splits = [dataset.split(folder, path) for path in paths]
+            splits = dataset.splits(folder)
             for seed in self.seeds:
+                same = dataset, list(map(identity, detectors)), self.baselines, seed
                 tasks = [
                     Task(
-                        fingerprint(
-                            dataset, _digest(train, test), list(map(identity, detectors)), seed
-                        ),
-                        partial(_run, train, test, dataset.inject, detectors, seed),
+                        fingerprint(*same, _digest(split.train, split.test)),
+                        partial(_run, split, dataset, detectors, self.baselines, seed),
                     )
-                    for train, test, _ in splits
+                    for split in splits
                 ]
                 with located(dataset.name):
                     results = work.run(tasks, dataset.name)
-                for k, detector in enumerate(detectors):
-                    keys = {"dataset": dataset.name, "detector": detector.label, "seed": seed}
-                    figures = _pooled(splits, [each["alarm"][k] for each in results])
-                    always = figures.pop("always_alarm")
-                    counts = {
-                        name: sum(each[name][k] for each in results)
-                        for name in ("alarms", "budget")
-                    }
-                    in_alarm = {"time_in_alarm": figures["normal_rows_flagged"]}
-                    rows.append(keys | figures | counts | in_alarm)
-                    injections += [
-                        keys | {"channel": channel, "caught": share}
-                        for (_, test, _), each in zip(splits, results, strict=True)
-                        if each["injected"]
-                        for channel, share in zip(test.channels, each["injected"][k], strict=True)
-                    ]
-            rows.append(
+                for k, label in enumerate(labels):
+                    keys = {"dataset": dataset.name, "detector": label, "seed": seed}
+                    own = [each["detectors"][k] for each in results]
+                    always = _add_rows(tables, keys, splits, own, dataset.daily)
+            tables["scores"].append(
                 {"dataset": dataset.name, "detector": "always alarm"}
                 | always
                 | {"time_in_alarm": always["normal_rows_flagged"]}
             )
-        return {"scores": pd.DataFrame(rows)} | (
-            {"injections": pd.DataFrame(injections)} if injections else {}
-        )
+        return {name: pd.DataFrame(rows) for name, rows in tables.items() if rows}
+
+
+def _add_rows(
+    tables: dict[str, list[Any]],
+    keys: dict[str, Any],
+    splits: list[Split],
+    results: list[dict[str, Any]],
+    daily: bool,
+) -> dict[str, Any]:
+    """Add one detector's results on all files; return the figures of always alarming."""
+    figures = _pooled(splits, [each["alarm"] for each in results])
+    always: dict[str, Any] = figures.pop("always_alarm")
+    figures["alarms"] = sum(len(runs_of(each["alarm"])) for each in results)
+    figures["budget"] = sum(each["budget"] for each in results)
+    figures["time_in_alarm"] = figures["normal_rows_flagged"]
+    if daily:
+        alarms, rows = np.sum([each["daily"] for each in results], axis=0).tolist()
+        total = sum(len(split.test) for split in splits)
+        figures |= {"daily_alarms": alarms, "daily_share_in_alarm": rows / total}
+    tables["scores"].append(keys | figures)
+    for split, each in zip(splits, results, strict=True):
+        shares = zip(split.test.channels, each["injected"], strict=False)
+        tables["injections"] += [keys | {"channel": name, "caught": x} for name, x in shares]
+        tables["faults"] += [keys | row for row in each["faults"]]
+    return always
 
 
 def _digest(*streams: Stream) -> list[Any]:
@@ -181,7 +163,7 @@ def _digest(*streams: Stream) -> list[Any]:
     ]
 
 
-def _pooled(splits: list[tuple[Stream, Stream, Floats]], alarms: list[Any]) -> dict[str, Any]:
+def _pooled(splits: list[Split], alarms: list[Any]) -> dict[str, Any]:
     """Score the files as one, with a row of unknown label after each to keep their events apart."""
     times = [microseconds(test.time) for _, test, _ in splits]
     time = pd.DatetimeIndex(

@@ -4,15 +4,18 @@ A pump that starts below one tank level and stops above another is never on with
 No regression sees that, but the range of the level while the pump is on does.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import njit
 
+from hubsec.formats.archive import shaped
 from hubsec.support import Floats, Ints
 
 _LEAST_ROWS = 200
 _TAIL = 0.01
 _MOST_SWITCHES = 64
+_MOST_GIVE, _RECOVERY = 3.0, 0.02
 
 
 class Envelopes(NamedTuple):
@@ -24,6 +27,14 @@ class Envelopes(NamedTuple):
     high: Floats
     low_scale: Floats
     high_scale: Floats
+
+    @classmethod
+    def restore(cls, stored: dict[str, Any], count: int) -> "Envelopes":
+        switch = shaped(stored["switch"], -1).astype(np.int64)
+        if not np.isin(switch, range(count)).all():
+            raise ValueError("a switch is no channel")
+        ranges = (shaped(stored[n], len(switch), count, finite=False) for n in cls._fields[2:])
+        return cls(switch, shaped(stored["state"], len(switch)), *ranges)
 
 
 def find_switches(now: Floats) -> list[tuple[int, float]]:
@@ -51,3 +62,34 @@ def fit_envelopes(now: Floats, switches: list[tuple[int, float]]) -> Envelopes:
             high_scale[k, i] = max((high[k, i] - near_high) / 4, 0.01)
     switch = np.array([channel for channel, _ in switches], dtype=np.int64)
     return Envelopes(switch, np.array([s for _, s in switches]), low, high, low_scale, high_scale)
+
+
+@njit(cache=True)
+def excess(
+    now: Floats,
+    blur: Floats,
+    envelopes: Envelopes,
+    creep: float,
+    stretch: Floats,
+    out: Floats,
+    which: Ints,
+) -> None:
+    """Fill `out` with how far each channel is beyond the ranges that apply now, and `which` with
+    the switch that says so.
+
+    The ranges give way to drift by `creep` a row, and then recover. `stretch` remembers how far.
+    """
+    out[:] = 0.0
+    for k, switch in enumerate(envelopes.switch):
+        if abs(now[switch] - envelopes.state[k]) < 1e-6:
+            for i, value in enumerate(now):
+                over, under = value - envelopes.high[k, i], envelopes.low[k, i] - value
+                if over > 0 or under > 0:
+                    scale = envelopes.high_scale[k, i] if over > 0 else -envelopes.low_scale[k, i]
+                    size = max(max(over, under) - np.sqrt(blur[i]), 0.0) / scale
+                    if abs(size) > abs(out[i]):
+                        out[i], which[i] = size, switch
+    for i in range(len(now)):
+        beyond = max(abs(out[i]) - stretch[i], 0.0)
+        out[i] = np.sign(out[i]) * beyond
+        stretch[i] += creep * (min(beyond, _MOST_GIVE) - _RECOVERY * stretch[i])

@@ -1,30 +1,25 @@
-"""Fits the learned residual model, runs it, and stores it."""
+"""The learned residual model at work, and in a file."""
 
-import warnings
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from hubsec.detectors.evidence import Norms, soften
-from hubsec.detectors.learned import kernel, terms
-from hubsec.detectors.learned.envelopes import Envelopes, find_switches, fit_envelopes
-from hubsec.detectors.learned.kernel import Regressions
-from hubsec.detectors.learned.selection import SIZE, Selector, moments_by_fold
+from hubsec.detectors.checks.checks import Checks
+from hubsec.detectors.evidence import WINDOWS, Norms, soften
+from hubsec.detectors.findings import OUT_OF_RANGE, SOUND, STEPPED, Findings
+from hubsec.detectors.learned import kernel
+from hubsec.detectors.learned.envelopes import Envelopes
+from hubsec.detectors.learned.history import continued
+from hubsec.detectors.learned.kernel import Parts
+from hubsec.detectors.learned.predicting import Fit
+from hubsec.detectors.learned.regressions import Regressions
+from hubsec.detectors.learned.steps import StepLimits
 from hubsec.detectors.learned.terms import BLOCKS, Scaling
-from hubsec.errors import HubsecWarning, InputError, some
+from hubsec.detectors.learned.tracking import Tracking
 from hubsec.formats.archive import shaped
-from hubsec.support import DAY_S, Floats, Ints, Memory, generator, track
-from hubsec.system.stream import Stream, is_counter
-
-LEAST_ROWS = 50
-MOST_CHANNELS = 2000
-_FOLDS = 5
-_SOFTNESS = 4.0
-_TREND_ROWS = 168
-_TABLE_CELLS = 12_000_000
-_EPOCH = pd.Timestamp("1970-01-05")  # a Monday
+from hubsec.support import Floats, Ints, Memory
+from hubsec.system.stream import Stream
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,216 +27,112 @@ class LearnedModel:
     """Predicts each channel from the others, from the recent past and from the time of week.
 
     Column `k` of the residuals belongs to channel `k % len(channels)`. The first block may use
-    the channel's own last values, and so reacts at once. With enough history a second block
-    does without them, and so stays off for as long as a bias lasts. If there are on/off
-    channels, a last block says how far their switching rules are broken.
+    the channel's own last values, and so reacts at once. The second does without them, and so stays
+    off for as long as a bias lasts. The third says how abruptly the second has stepped. If there
+    are on/off channels, a last block says how far their switching rules are broken.
     """
 
     channels: tuple[str, ...]
     step_s: float
     cycle_s: float
-    scaling: Scaling
-    regressions: Regressions
-    envelopes: Envelopes
+    parts: Parts
     spread: Floats  # of the held-out residuals
+    softness: Floats
     norms: Norms
+    checks: Checks | None
 
     kind = "learned"
 
-    @classmethod
-    def fit(cls, stream: Stream) -> tuple["LearnedModel", Floats]:
-        """Return the model, and each row's residuals from a fit that left its fifth out."""
-        stream = usable(stream)
-        cycle_s, scaling = _scaling(stream)
-        rows = _rows(stream, stream.step_s, cycle_s, len(scaling.usual), np.nan)
-        count = len(stream.channels)
-        every = 1 + len(stream) // min(max(_TABLE_CELLS // (BLOCKS * count), 4000), 40_000)
-        table = terms.tabulate(*rows, scaling, every)
-        selector = Selector(table)
-        blocks = [True, False] if len(stream) >= 12 * _TREND_ROWS else [True]
-        wanted = [(channel, own_past) for own_past in blocks for channel in range(count)]
-        pairs = np.array([selector.choose(c, own_past=p) for c, p in track(wanted, "Learning")])
-        edges = np.linspace(0, len(stream), _FOLDS + 1).astype(int)
-        folds = np.searchsorted(edges, np.arange(0, len(stream), every), side="right") - 1
-        sums, counts = map(
-            np.array, zip(*(moments_by_fold(table, p, folds) for p in pairs), strict=True)
-        )
-        now = table[:, 1 : 1 + count]
-        switches = find_switches(now)
+    @property
+    def regressions(self) -> Regressions:
+        return self.parts.fit.regressions
 
-        def fitted(without: int) -> tuple[Regressions, Envelopes]:
-            # A channel that was recorded in one fold only has nothing else to go by.
-            kept = (np.arange(_FOLDS) != without) | (
-                counts[:, [without]] > 0.9 * counts.sum(1, keepdims=True)
-            )
-            total = np.maximum((counts * kept).sum(axis=1), 1.0)
-            moments = np.einsum("rf,rfab->rab", kept * 1.0, sums) / total[:, None, None]
-            return Regressions(pairs, moments), fit_envelopes(now[folds != without], switches)
-
-        state, pieces = _state(_start(count)), []
-        for fold, span in enumerate(map(slice, edges, edges[1:])):
-            part = rows[0][span], rows[1][span], rows[2][span]
-            pieces.append(kernel.run(part, scaling, *fitted(fold), state))
-        held_out = np.vstack(pieces)
-        spread = np.maximum(np.quantile(np.abs(held_out), 0.95, axis=0) / 1.96, 1.0)
-        held_out /= spread
-        moving = np.tile(
-            np.nanmax(now, axis=0, initial=-np.inf) > np.nanmin(now, axis=0, initial=np.inf),
-            len(blocks),
-        )
-        _roughen(held_out, np.flatnonzero(moving))
-        held_out = soften(held_out, _SOFTNESS)
-        norms = Norms.measured(held_out, _SOFTNESS)
-        model = cls(stream.channels, stream.step_s, cycle_s, scaling, *fitted(-1), spread, norms)
-        return model, held_out
+    @property
+    def scaling(self) -> Scaling:
+        return self.parts.scaling
 
     def start(self) -> Memory:
-        return _start(len(self.channels))
+        return kernel.start(self.parts) | {"checks": self.checks.start() if self.checks else {}}
 
-    def residuals(self, stream: Stream, memory: Memory) -> Floats:
+    def examine(self, stream: Stream, memory: Memory) -> Findings:
         """Continue a run over rows whose times rise."""
-        rows = _rows(stream, self.step_s, self.cycle_s, len(self.scaling.usual), memory["time"][0])
-        memory["time"][0] = stream[-1:].seconds_since(_EPOCH.tz_localize(stream.time.tz and "UTC"))[
-            0
-        ]
-        found = kernel.run(rows, self.scaling, self.regressions, self.envelopes, _state(memory))
-        return soften(found / self.spread, _SOFTNESS)
+        scaling = self.scaling
+        faults: Ints = np.zeros(stream.values.shape, dtype=np.int8)
+        if self.checks:
+            faults, stream = self.checks.run(stream, memory["checks"])
+        rows = continued(stream, self.step_s, self.cycle_s, len(scaling.usual), memory)
+        changing = np.flatnonzero(scaling.differenced)
+        before = np.vstack([memory["reading"][changing], stream.values[:-1, changing]])
+        found = kernel.run(rows, self.parts, memory)
+        faults[found.held & ((faults == SOUND) | (faults == OUT_OF_RANGE))] = STEPPED
+        expected = scaling.mean + scaling.deviation * found.expected
+        expected[:, changing] = before + expected[:, changing] * rows[1][:, None]
+        switches = found.switches if len(self.parts.envelopes.switch) else None
+        residuals = soften(found.residuals / self.spread, self.softness)
+        return Findings(residuals, expected, faults, switches)
+
+    def _unit(self) -> Floats:
+        """For the first two blocks, the bias in the channel's unit that makes a residual of 1."""
+        count = len(self.channels)
+        tracking = self.parts.tracking
+        usual = tracking.usual_noise * (1 + tracking.allowance) * self.spread[: 2 * count]
+        return np.asarray(usual.reshape(2, count) * self.scaling.deviation)
 
     def deviation(self) -> Floats:
         """How far each channel must move, in its own unit, to shift its residual by 1."""
-        count = len(self.channels)
-        moments = self.regressions.moments[:count] + 1e-6 * np.eye(SIZE)
-        unexplained = 1 / np.sqrt(np.linalg.inv(moments)[:, -1, -1])
-        return np.asarray(unexplained * self.spread[:count] * self.scaling.deviation)
+        return np.asarray(self._unit()[0])
+
+    def smallest_bias(self, shift: float) -> Floats:
+        """By channel, the least sudden bias that gives a window this shift, or a held step."""
+        count, limits = len(self.channels), self.parts.limits
+        quick, lasting = self._unit()
+        scales = self.norms.scales[:, : 3 * count]
+        # A bias shows in the first and third block for one row, and in the second for all.
+        needed = max(shift, 1.0) * scales[0]
+        needed[count : 2 * count] = shift * (scales / WINDOWS[:, None]).min(0)[count : 2 * count]
+        softness = self.softness[: 3 * count]
+        sizes = (softness * np.sinh(np.minimum(needed / softness, 50))).reshape(3, count)
+        # In the third, the lowest of its rows counts too, which costs about a deviation.
+        stepping = sizes[2] * limits.scale + 1
+        held = np.maximum(
+            lasting * (limits.limit + 1), limits.least_size() * self.scaling.deviation
+        )
+        return np.asarray(
+            np.min([quick * sizes[0], lasting * sizes[1], lasting * stepping, held], 0)
+        )
 
     def stored(self) -> dict[str, Any]:
-        parts = {
-            name: getattr(self, name)._asdict() for name in ("scaling", "regressions", "envelopes")
+        names = ("channels", "step_s", "cycle_s", "spread", "softness")
+        scaling, fit, envelopes, tracking, limits = self.parts
+        return {name: getattr(self, name) for name in names} | {
+            "scaling": scaling._asdict(),
+            "fit": fit.regressions._asdict() | {"low": fit.low, "high": fit.high},
+            "envelopes": envelopes._asdict(),
+            "tracking": tracking._asdict(),
+            "steps": limits._asdict(),
+            "norms": asdict(self.norms),
+            "checks": self.checks and self.checks.stored(),
         }
-        plain = {name: getattr(self, name) for name in ("channels", "step_s", "cycle_s", "spread")}
-        return plain | parts | {"norms": asdict(self.norms)}
 
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> "LearnedModel":
         """Rebuild a model, checking every size and index that the compiled loop relies on."""
         channels = tuple(map(str, stored["channels"]))
-        m, given = len(channels), stored["scaling"]
-        flags = (shaped(given[name], m).astype(bool) for name in ("differenced", "counter"))
-        differenced, counter = flags
-        mean, deviation, decimals = (shaped(given[n], m) for n in ("mean", "deviation", "decimals"))
-        usual, rate = shaped(given["usual"], -1, m), float(given["trend_rate"])
-        scaling = Scaling(differenced, counter, mean, deviation, usual, decimals, rate)
-        pairs = shaped(stored["regressions"]["pairs"], -1, SIZE, 2).astype(np.int64)
-        moments = shaped(stored["regressions"]["moments"], len(pairs), SIZE, SIZE)
-        given = stored["envelopes"]
-        switch = shaped(given["switch"], -1).astype(np.int64)
-        ranges = (shaped(given[n], len(switch), m, finite=False) for n in Envelopes._fields[2:])
-        envelopes = Envelopes(switch, shaped(given["state"], len(switch)), *ranges)
-        width = len(pairs) + m * bool(len(switch))
-        norms = Norms.restore(stored["norms"], width)
+        count, given = len(channels), stored["fit"]
+        low, high = (shaped(given[name], 1 + BLOCKS * count) for name in ("low", "high"))
+        parts = Parts(
+            Scaling.restore(stored["scaling"], count),
+            Fit(Regressions.restore(given, count), low, high),
+            Envelopes.restore(stored["envelopes"], count),
+            Tracking.restore(stored["tracking"], 2 * count),
+            StepLimits.restore(stored["steps"], count),
+        )
+        width = count * (4 if len(parts.envelopes.switch) else 3)
+        spread, softness = shaped(stored["spread"], width), shaped(stored["softness"], width)
         step_s, cycle_s = float(stored["step_s"]), float(stored["cycle_s"])
-        spread = shaped(stored["spread"], width)
-        indexed = -1 <= pairs.min() <= pairs.max() <= BLOCKS * m and not pairs[:, 0].any()
-        positive = min(
-            step_s, cycle_s, len(usual), deviation.min(), spread.min(), norms.scales.min()
-        )
-        if not (
-            indexed
-            and len(pairs) in (m, 2 * m)
-            and np.isin(switch, range(m)).all()
-            and positive > 0
-        ):
+        positive = min(step_s, cycle_s, spread.min(), softness.min()) > 0
+        if not positive or len(parts.fit.regressions.pairs) != 2 * count:
             raise ValueError("the learned model's numbers do not fit")
-        return cls(
-            channels,
-            step_s,
-            cycle_s,
-            scaling,
-            Regressions(pairs, moments),
-            envelopes,
-            spread,
-            norms,
-        )
-
-
-def _roughen(residuals: Floats, columns: Ints) -> None:
-    """Bring residuals of near-exact relations up to standard size in a fifth of the rows.
-
-    A gap or coarser rounding does the same in use, and the threshold must allow for that.
-    """
-    lacking = np.sqrt(np.maximum(1 - (residuals[:, columns] ** 2).mean(axis=0), 0.0))
-    rows = np.flatnonzero(np.arange(len(residuals)) // 40 % 5 == 0)
-    noise = generator(0, "roughening").standard_normal((len(rows), len(columns)))
-    residuals[np.ix_(rows, columns)] += noise * lacking * (lacking > 0.7)
-
-
-def _start(count: int) -> Memory:
-    return terms.start(count) | {"offsets": np.zeros((2 * count, SIZE)), "stretch": np.zeros(count)}
-
-
-def _state(memory: Memory) -> Any:
-    return tuple(memory[k] for k in ("terms", "reading", "trend", "decimals", "offsets", "stretch"))
-
-
-def _rows(
-    stream: Stream, step_s: float, cycle_s: float, slots: int, before_s: float
-) -> tuple[Floats, Floats, Ints]:
-    """The values, each row's distance from the one before in steps, and its slot of the cycle."""
-    local = stream.seconds_since(_EPOCH)
-    elapsed = stream.seconds_since(_EPOCH.tz_localize("UTC")) if stream.time.tz else local
-    steps = np.diff(elapsed, prepend=before_s) / step_s
-    slot = np.floor(local % cycle_s / cycle_s * slots + 1e-6).astype(np.int64) % slots
-    return np.ascontiguousarray(stream.values, dtype=float), steps, slot
-
-
-def usable(stream: Stream) -> Stream:
-    """The rows and channels that a model can learn from."""
-    stream = stream.advancing()
-    if len(stream) < LEAST_ROWS:
-        raise InputError(f"has {len(stream)} usable rows, but training needs at least {LEAST_ROWS}")
-    if len(stream.channels) > MOST_CHANNELS:
-        raise InputError(
-            f"has {len(stream.channels):,} channels; one model takes {MOST_CHANNELS:,}"
-        )
-    enough = np.isfinite(stream.values).sum(axis=0) >= LEAST_ROWS / 2
-    if not enough.any():
-        raise InputError(f"has no channel with {LEAST_ROWS // 2} or more values")
-    names = np.array(stream.channels, dtype=object)
-    if not enough.all():
-        warnings.warn(
-            f"too few values to learn, so not watched: {some(names[~enough])}", HubsecWarning, 3
-        )
-    return stream.select(names[enough].tolist())
-
-
-def _wanders(column: pd.Series) -> bool:
-    """Whether a channel drifts so slowly that its history does not show where it will go."""
-    values = column.dropna().to_numpy()
-    parts = np.array_split(values, 8)
-    return (
-        bool(np.var([part.mean() for part in parts]) > 0.5 * values.var() > 0)
-        and len(set(values[:5000])) > 2
-    )
-
-
-def _scaling(stream: Stream) -> tuple[float, Scaling]:
-    frame, step_s = pd.DataFrame(stream.values), stream.step_s
-    counter = np.array([is_counter(column) for column in stream.values.T])
-    short = len(stream) < 12 * _TREND_ROWS
-    differenced = counter | np.array([short and _wanders(frame[c]) for c in frame])
-    span_s = len(stream) * step_s
-    cycle_s = 7 * DAY_S if span_s >= 56 * DAY_S else DAY_S
-    slots = max(round(cycle_s / max(step_s, 900.0)), 1) if span_s >= 7 * DAY_S else 1
-    _, steps, slot = _rows(stream, step_s, cycle_s, slots, np.nan)
-    for c in np.flatnonzero(differenced):
-        restarts = counter[c] & (frame[c] < 0.1 * frame[c].shift())
-        frame[c] = (frame[c].diff() / steps).where((steps < 3.5) & ~restarts)
-    mean, deviation = frame.mean().fillna(0.0).to_numpy(), frame.std().fillna(0.0).to_numpy()
-    # Any change of a channel that never moved is notable, down to a thousandth of its size.
-    deviation = np.where(deviation > 1e-9 * np.abs(mean), deviation, np.maximum(np.abs(mean), 1.0))
-    usual = ((frame - mean) / deviation).groupby(slot).mean().reindex(range(slots)).fillna(0.0)
-    decimals = terms.finest(np.ascontiguousarray(stream.values, dtype=float))
-    usual_values = np.array(usual.to_numpy() * (slots > 1), order="C")
-    return cycle_s, Scaling(
-        differenced, counter, mean.copy(), deviation, usual_values, decimals, 1 / _TREND_ROWS
-    )
+        norms = Norms.restore(stored["norms"], width)
+        checks = stored["checks"] and Checks.restore(stored["checks"], channels)
+        return cls(channels, step_s, cycle_s, parts, spread, softness, norms, checks or None)

@@ -4,7 +4,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from hubsec.detectors.learned.terms import BLOCKS, EARLIER, LAST, NOW, TREND, USUAL
+from hubsec.detectors.learned.terms import BLOCKS, EARLIER, LAST, NOW, USUAL
 from hubsec.support import Bools, Floats, Ints
 
 MOST_LINEAR = 24
@@ -76,15 +76,14 @@ class Selector:
         target, rows = self.term(NOW, channel), self._known[:, self.term(NOW, channel)]
         allowed = self._known.mean(axis=0) > 0.5
         allowed[[0, target]] = False
-        # Another channel's trend would remember an attack on it long after the end.
-        allowed[self.term(TREND, 0) : self.term(USUAL, 0)] &= np.arange(self._count) == channel
         given = [0]
         if not own_past:
             allowed[[self.term(LAST, channel), self.term(EARLIER, channel)]] = False
-            given += [self.term(TREND, channel)]
         moments = self._moments if rows.all() else Columns(np.asfortranarray(self._table[rows]))
         # Well above the Bayesian criterion, because neighbouring rows are not independent.
-        gain = max(4 * np.log(len(allowed) * max(rows.sum(), 1)) / max(rows.sum(), 1), 0.003)
+        # In a short history that would leave out real relations, so less caution is used.
+        known, caution = max(rows.sum(), 1), 4 if len(rows) >= _PRODUCT_ROWS else 2
+        gain = max(caution * np.log(len(allowed) * known) / known, 0.003)
         linear = given + _forward(
             moments, target, allowed, given, MOST_LINEAR + 1 - len(given), gain
         )
@@ -98,7 +97,7 @@ class Selector:
     ) -> list[tuple[int, int]]:
         target = self.term(NOW, channel)
         related = np.argsort(-np.abs(moments[target][: self.term(LAST, 0)]))[:6].tolist()
-        slow = [self.term(TREND, channel), self.term(USUAL, channel)]
+        slow = [self.term(USUAL, channel)]
         usable = allowed & self._lively
         pool = [t for t in dict.fromkeys([*related, *slow, *linear]) if usable[t]][:_POOL]
         if not pool:
@@ -118,14 +117,3 @@ class Selector:
         return [
             pairs[k] for k in _forward(moments, 0, products, fixed, MOST_PRODUCTS, _PRODUCT_GAIN)
         ]
-
-
-def moments_by_fold(table: Floats, pairs: Ints, folds: Ints) -> tuple[Floats, Floats]:
-    """Return each fold's sums of products of the chosen columns, and its count of rows."""
-    columns = np.where(pairs[:, 0] >= 0, table[:, pairs[:, 0]] * table[:, pairs[:, 1]], 0.0)
-    known = np.isfinite(columns)
-    rows = known.all(axis=1)
-    if rows.sum() < known[:, -1].sum() / 3:  # too few whole rows: let gaps count as average
-        rows, columns = known[:, -1], np.where(known, columns, 0.0)
-    parts = [columns[rows & (folds == fold)] for fold in range(int(folds.max()) + 1)]
-    return np.array([part.T @ part for part in parts]), np.array([len(p) for p in parts], float)

@@ -2,17 +2,20 @@
 
 Each row has a vector of terms: the constant 1, then one block of all channels for each of
 NOW, LAST, EARLIER, TREND, USUAL and USUAL_LAST. All are standardised, and NaN where unknown.
+Only the first release's models use TREND; with a `trend_rate` of 0 it stays unknown.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
 
+from hubsec.formats.archive import shaped
 from hubsec.support import Bools, Floats, Memory
 
 NOW, LAST, EARLIER, TREND, USUAL, USUAL_LAST = range(6)
 BLOCKS = 6
+LINKED = 3.5  # usual steps; a longer gap cuts a row off from the one before
 _GRAINS = 7  # rounding is followed down to this many decimals
 
 
@@ -26,6 +29,17 @@ class Scaling(NamedTuple):
     usual: Floats  # slots of the day or week, by channels
     decimals: Floats  # how finely the training file was rounded
     trend_rate: float
+
+    @classmethod
+    def restore(cls, stored: dict[str, Any], count: int) -> "Scaling":
+        differenced, counter, mean, deviation, decimals = (
+            shaped(stored[name], count)
+            for name in ("differenced", "counter", "mean", "deviation", "decimals")
+        )
+        usual, rate = shaped(stored["usual"], -1, count), float(stored["trend_rate"])
+        if not min(len(usual), deviation.min()) > 0:
+            raise ValueError("the scaling must be positive")
+        return cls(differenced != 0, counter != 0, mean, deviation, usual, decimals, rate)
 
 
 def start(channels: int) -> Memory:
@@ -65,7 +79,7 @@ def advance(
     trend: Floats,
 ) -> None:
     """Move `terms` on to a row that comes `steps` usual steps after the one before."""
-    count, linked = len(row), steps < 3.5  # NaN, for a first row, is not linked either
+    count, linked = len(row), steps < LINKED  # NaN, for a first row, is not linked either
     for i in range(count):
         now, was = 1 + i, terms[1 + i]
         if not np.isnan(was) and not trend[2, i]:

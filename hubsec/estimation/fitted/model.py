@@ -130,6 +130,10 @@ class FittedEquations:
 
     def residuals(self, readings: Floats, seconds: Floats, memory: Memory) -> Floats:
         """Continue a run: each meter against its own past, then each against the equations."""
+        return self.examine(readings, seconds, memory)[0]
+
+    def examine(self, readings: Floats, seconds: Floats, memory: Memory) -> tuple[Floats, Checked]:
+        """The same, with the check against the equations that they come from."""
         readings, habits = np.ascontiguousarray(readings, dtype=float), self.habits
         steps = np.diff(seconds, prepend=memory["seconds"][0]) / self.step_s
         checked = self.check(readings, seconds, memory)
@@ -142,4 +146,4 @@ class FittedEquations:
         breaches = whiten(checked.residuals, habits.memory, memory["last_breach"])
         lasting = _as_normal(breaches, self.tails)
         lasting *= jumps.find_blame(changes, checked.residuals, memory["tension"], memory["blame"])
-        return np.hstack([sudden, lasting])
+        return np.hstack([sudden, lasting]), checked

@@ -81,6 +81,7 @@ class TableFile:
         *,
         need_time: bool = True,
         need_channels: bool = True,
+        usual_order: str | None = None,
     ) -> None:
         self._cells, self._options = Cells(path, options), options
         survey = None
@@ -96,7 +97,7 @@ class TableFile:
             survey.observe(block)
         if survey is None:
             raise InputError("is empty")
-        self._survey, self._times = survey, survey.finish()
+        self._survey, self._times = survey, survey.finish(usual_order)
         self._roles = assign_roles(survey.columns, options, self._cells.separator)
         if not self._roles.channels and (need_channels or not self._roles.label):
             raise InputError("has no column of numbers")

@@ -173,7 +173,9 @@ def _irregularity(times: Ints) -> int:
     return int((steps > 20 * np.median(steps)).sum() + (np.diff(times[:2_000_000]) < -DAY).sum())
 
 
-def choose_order(candidates: dict[str, Ints], dotted: bool, example: str) -> tuple[str, str | None]:
+def choose_order(
+    candidates: dict[str, Ints], dotted: bool, example: str, usual: str | None = None
+) -> tuple[str, str | None]:
     """Pick among orders that all give real dates. Return the order and a note on why."""
     first = next(iter(candidates))
     if all(np.array_equal(times, candidates[first]) for times in candidates.values()):
@@ -182,6 +184,8 @@ def choose_order(candidates: dict[str, Ints], dotted: bool, example: str) -> tup
         return "dmy", None
     breaks = {order: _irregularity(times) for order, times in candidates.items()}
     best = [order for order in breaks if breaks[order] == min(breaks.values())]
+    if usual and len(best) > 1 and usual in best:
+        return usual, f"dates read as {usual}, as in training (--date-order overrides)"
     if len(best) > 1 and "ymd" in best:  # a short year in front is rare; it needs evidence
         best.remove("ymd")
     if len(best) == 1 or np.array_equal(candidates[best[0]], candidates[best[1]]):

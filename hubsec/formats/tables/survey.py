@@ -93,8 +93,8 @@ class Survey:
         if not self._times:
             raise InputError(f"{self._written(data, furthest)} is not a valid date and time")
 
-    def finish(self) -> Ints:
-        """Return the data rows' times, in file order."""
+    def finish(self, usual_order: str | None = None) -> Ints:
+        """Return the data rows' times, in file order. `usual_order` settles a tie of orders."""
         if not self._example:
             raise InputError("has no rows of data")
         candidates: dict[str, Ints] = {}
@@ -104,7 +104,7 @@ class Survey:
             candidates[order] = [*candidates.values()][-1] if same else np.concatenate(pieces)
             previous = pieces
         self._times.clear()
-        order, why = stamps.choose_order(candidates, self._dotted, self._example)
+        order, why = stamps.choose_order(candidates, self._dotted, self._example, usual_order)
         self.order = (
             None
             if all(

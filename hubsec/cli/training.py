@@ -1,0 +1,150 @@
+"""The commands train, update and accept."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Context, Option
+
+import hubsec
+from hubsec.cli import options
+from hubsec.cli.terminal import say, say_figures, say_json, say_table
+from hubsec.errors import InputError
+
+NewModel = Annotated[Path, Option(help="The model file to write; it may be MODEL itself.")]
+
+
+def train(
+    context: Context,
+    out: Annotated[Path, Option(help="The model file to write.")],
+    env: Annotated[str | None, Option(help="An environment file, or a case.")] = None,
+    data: Annotated[Path | None, Option(help="A file of attack-free readings.")] = None,
+    meter_map: Annotated[
+        Path | None,
+        Option(help="A CSV file of channel,meter,scale that ties your tags to the case."),
+    ] = None,
+    detector: Annotated[
+        str | None, Option(metavar="NAME", help="A name or MODULE:CLASS; glr is recommended.")
+    ] = None,
+    recipe: Annotated[Path | None, Option(help="A recipe file, as in models/.")] = None,
+    false_alarms: options.FalseAlarms = None,
+    tz: options.Tz = None,
+    date_order: options.DateOrder = None,
+    decimal: options.Decimal = None,
+    separator: options.Separator = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    time_column: options.TimeColumn = None,
+    tag_column: options.TagColumn = None,
+    label_column: options.LabelColumn = None,
+    seed: options.Seed = 0,
+    json: options.Json = False,
+) -> None:
+    """Fit a detector in an environment, on attack-free readings, or on a case and its readings."""
+    from hubsec.catalogue import RECOMMENDED, read_recipe
+
+    if detector and recipe:
+        raise InputError("give --detector or --recipe, not both")
+    options.output(out, env, data, recipe, meter_map)
+    chosen, reading = (
+        read_recipe(recipe) if recipe else detector or RECOMMENDED,
+        options.table_options(context),
+    )
+    fitted = hubsec.train(
+        chosen,
+        environment=env,
+        data=data,
+        false_alarms=false_alarms,
+        seed=seed,
+        options=reading,
+        meter_map=meter_map,
+    )
+    _save_fitted(fitted, out, json)
+
+
+def update(
+    context: Context,
+    model: options.Model,
+    file: options.Table,
+    out: NewModel,
+    plugin: options.Plugin = None,
+    tz: options.Tz = None,
+    date_order: options.DateOrder = None,
+    decimal: options.Decimal = None,
+    separator: options.Separator = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    time_column: options.TimeColumn = None,
+    tag_column: options.TagColumn = None,
+    label_column: options.LabelColumn = None,
+    seed: options.Seed = 0,
+    json: options.Json = False,
+) -> None:
+    """Fit a model again, with newer attack-free readings."""
+    options.output(out, file)
+    detector, reading = options.load_model(model, plugin), options.table_options(context)
+    _save_fitted(hubsec.update_model(detector, file, seed=seed, options=reading), out, json)
+
+
+def accept(
+    context: Context,
+    model: options.Model,
+    out: NewModel,
+    file: Annotated[
+        Path | None, Argument(metavar="[FILE]", help="The readings that show the incident.")
+    ] = None,
+    state: Annotated[Path | None, Option(help="Or else the state of detect or watch.")] = None,
+    incident: Annotated[
+        list[int] | None, Option(metavar="ID", help="Which one, if several are open; repeatable.")
+    ] = None,
+    plugin: options.Plugin = None,
+    tz: options.Tz = None,
+    date_order: options.DateOrder = None,
+    decimal: options.Decimal = None,
+    separator: options.Separator = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    time_column: options.TimeColumn = None,
+    tag_column: options.TagColumn = None,
+    label_column: options.LabelColumn = None,
+    json: options.Json = False,
+) -> None:
+    """Take a standing bias as a real change in the plant."""
+    options.output(out, file, state)
+    detector, reading = options.load_model(model, plugin), options.table_options(context)
+    accepted = hubsec.accept_change(
+        detector, file, state=state, incidents=incident or (), options=reading
+    )
+    accepted.save(out)
+    if json:
+        say_json({"notes": accepted.notes, "out": out})
+    else:
+        say("".join(f"Accepted {note}\n" for note in accepted.notes) + f"Wrote {out}")
+
+
+def _save_fitted(fitted: Any, out: Path, json: bool) -> None:
+    """Write a newly fitted model, and say what it can see."""
+    from hubsec.detectors.calibration import describe
+
+    fitted.save(out)
+    rate, channels = fitted.false_alarms_per_day, fitted.model.channels
+    figures = {
+        "detector": fitted.label,
+        "threshold": fitted.threshold,
+        "calibration_days": fitted.calibration.days,
+    }
+    if json:
+        say_json(
+            figures
+            | {
+                "channels": channels,
+                "false_alarms_per_day": rate,
+                "notes": fitted.notes,
+                "out": out,
+            }
+            | (fitted.coverage.summary() if fitted.coverage else {})
+        )
+    else:
+        say_figures(figures | {"channels": len(channels), "false alarms": describe(rate)})
+        if fitted.coverage:
+            say_table(fitted.coverage.table())
+        say("".join(f"note: {note}\n" for note in fitted.notes) + f"Wrote {out}")

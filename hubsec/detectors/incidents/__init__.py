@@ -1,0 +1,1 @@
+"""Incidents: alarms grouped by their cause, with a kind, suspects and a size."""

@@ -1,0 +1,146 @@
+"""Runs the learned models that release 0.1.0 stored, with the scores that they had.
+
+They follow drift by nudging their weights, and have no meter checks. Nothing fits one any more.
+"""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from hubsec.detectors.evidence import Norms, soften
+from hubsec.detectors.findings import Findings
+from hubsec.detectors.learned import terms
+from hubsec.detectors.learned.envelopes import Envelopes, excess
+from hubsec.detectors.learned.history import continued
+from hubsec.detectors.learned.regressions import (
+    Regressions,
+    follow_rounding,
+    reblur,
+    solve,
+    uses_any,
+)
+from hubsec.detectors.learned.selection import SIZE
+from hubsec.detectors.learned.terms import Scaling, advance
+from hubsec.formats.archive import shaped
+from hubsec.support import Floats, Ints, Memory
+from hubsec.system.stream import Stream
+
+_SOFTNESS = 4.0
+# Each regression follows its residual by at most a deviation in 48 rows.
+_CREEP, _CREEP_LIMIT = 1 / 36, 0.75
+_UNLEARNED = 8.0  # larger residuals are no drift
+
+
+@dataclass(frozen=True, eq=False)
+class FirstReleaseModel:
+    """Its residuals are laid out as those of `LearnedModel`."""
+
+    channels: tuple[str, ...]
+    step_s: float
+    cycle_s: float
+    scaling: Scaling
+    regressions: Regressions
+    envelopes: Envelopes
+    spread: Floats  # of the held-out residuals
+    norms: Norms
+
+    kind = "learned"
+
+    def start(self) -> Memory:
+        count = len(self.channels)
+        own = {"offsets": np.zeros((2 * count, SIZE)), "stretch": np.zeros(count)}
+        return terms.start(count) | own
+
+    def examine(self, stream: Stream, memory: Memory) -> Findings:
+        """Continue a run over rows whose times rise."""
+        rows = continued(stream, self.step_s, self.cycle_s, len(self.scaling.usual), memory)
+        names = ("terms", "reading", "trend", "decimals", "offsets", "stretch")
+        state: Any = tuple(memory[name] for name in names)
+        found, errors, switches = _run(rows, self.scaling, self.regressions, self.envelopes, state)
+        expected = stream.values - errors * self.scaling.deviation
+        return Findings(
+            soften(found / self.spread, _SOFTNESS),
+            expected,
+            None,
+            switches if len(self.envelopes.switch) else None,
+        )
+
+    def stored(self) -> dict[str, Any]:
+        parts = {
+            name: getattr(self, name)._asdict() for name in ("scaling", "regressions", "envelopes")
+        }
+        plain = {name: getattr(self, name) for name in ("channels", "step_s", "cycle_s", "spread")}
+        return plain | parts | {"norms": asdict(self.norms)}
+
+    @classmethod
+    def restore(cls, stored: dict[str, Any]) -> "FirstReleaseModel":
+        channels = tuple(map(str, stored["channels"]))
+        count = len(channels)
+        scaling = Scaling.restore(stored["scaling"], count)
+        regressions = Regressions.restore(stored["regressions"], count)
+        envelopes = Envelopes.restore(stored["envelopes"], count)
+        width = len(regressions.pairs) + count * bool(len(envelopes.switch))
+        norms, spread = Norms.restore(stored["norms"], width), shaped(stored["spread"], width)
+        step_s, cycle_s = float(stored["step_s"]), float(stored["cycle_s"])
+        if not min(step_s, cycle_s, spread.min()) > 0:
+            raise ValueError("the learned model's numbers do not fit")
+        return cls(channels, step_s, cycle_s, scaling, regressions, envelopes, spread, norms)
+
+
+@njit(cache=True)
+def _run(
+    rows: tuple[Floats, Floats, Ints],
+    scaling: Scaling,
+    regressions: Regressions,
+    envelopes: Envelopes,
+    memory: tuple[Floats, Floats, Floats, Floats, Floats, Floats],
+) -> tuple[Floats, Floats, Ints]:
+    """Return the residuals, each channel's error in its last regression, and broken rules."""
+    values, steps, slots = rows
+    terms, last, trend, decimals, offsets, stretch = memory
+    pairs, count = regressions.pairs, values.shape[1]
+    out = np.zeros((len(values), len(pairs) + (count if len(envelopes.switch) else 0)))
+    errors, switches = np.full(values.shape, np.nan), np.full(values.shape, -1, np.int16)
+    weights, products = np.zeros(pairs.shape[:2]), np.empty(pairs.shape[1])
+    creep = _CREEP if len(pairs) > count else 0.0  # only with a long history, as the second block
+    rounding, blur = np.full(count, -1.0), np.full(len(terms), -1.0)
+    moved = np.zeros(len(terms), dtype=np.bool_)
+    for t in range(len(values)):
+        advance(values[t], steps[t], slots[t], scaling, terms, last, trend)
+        follow_rounding(values[t], scaling, decimals, rounding)
+        changed = reblur(terms, rounding, blur, moved)
+        for r in range(len(pairs)):
+            if changed and uses_any(pairs[r], moved):
+                deviation = np.sqrt(solve(pairs[r], regressions.moments[r], blur, weights[r]))
+                weights[r, -1] = -1.0
+                weights[r] /= -deviation
+            if np.isnan(terms[pairs[r, -1, 0]]):
+                continue
+            residual, size = 0.0, 1e-9
+            for k in range(pairs.shape[1]):
+                if weights[r, k]:
+                    products[k] = terms[pairs[r, k, 0]] * terms[pairs[r, k, 1]]
+                    residual += (weights[r, k] - offsets[r, k]) * products[k]
+                    size += products[k] ** 2
+            out[t, r], errors[t, r % count] = residual, residual / weights[r, -1]
+            # Half goes to the constant, and half to all the weights by normalised least squares.
+            step = creep * min(max(residual, -_CREEP_LIMIT), _CREEP_LIMIT) / 2
+            step *= abs(residual) < _UNLEARNED
+            trend[2, r % count] = abs(residual) >= _UNLEARNED
+            offsets[r, 0] += step
+            for k in range(pairs.shape[1] if creep else 0):
+                if weights[r, k]:
+                    offsets[r, k] += step * products[k] / size
+        if len(envelopes.switch):
+            excess(
+                terms[1 : 1 + count],
+                rounding,
+                envelopes,
+                creep,
+                stretch,
+                out[t, len(pairs) :],
+                switches[t],
+            )
+    return out, errors, switches

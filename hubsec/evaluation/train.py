@@ -1,0 +1,103 @@
+"""Training a detector in an environment, on a meter file, or on both."""
+
+import warnings
+
+import pandas as pd
+
+from hubsec.catalogue import RECOMMENDED, DetectorLike, make_detector
+from hubsec.detectors.calibration import per_day
+from hubsec.detectors.detector import Detector, Readings, as_stream
+from hubsec.detectors.physics_training import PhysicsTraining
+from hubsec.envs.environment import EnvironmentLike, load_environment
+from hubsec.errors import HubsecWarning, InputError, located
+from hubsec.formats.files import PathLike
+from hubsec.formats.meter_map import tie_channels
+from hubsec.formats.tables.options import TableOptions
+from hubsec.formats.tables.reader import MeterTable, read_table
+from hubsec.system.metering import meter_points
+from hubsec.system.stream import Stream
+
+
+def attack_free(table: MeterTable) -> Stream:
+    """The table's stream without the rows that are labelled as attacks."""
+    if table.labels is None or not (attacked := table.labels > 0).any():
+        return table.stream
+    warnings.warn(
+        f"{attacked.sum():,} rows are labelled as attacks, and are left out", HubsecWarning, 2
+    )
+    return table.stream.where(~attacked)
+
+
+def train(
+    detector: DetectorLike = RECOMMENDED,
+    *,
+    environment: EnvironmentLike | None = None,
+    data: PathLike | MeterTable | Readings | None = None,
+    false_alarms: str | float | None = None,
+    seed: int = 0,
+    options: TableOptions | None = None,
+    meter_map: PathLike | None = None,
+) -> Detector:
+    """Fit a detector in a simulated environment, on attack-free readings, or on both.
+
+    Parameters
+    ----------
+    detector : str or Detector
+        A name such as "glr", a recipe file, or "module:Class".
+    environment : str, Path, Case or Environment, optional
+        Alone, the plant to simulate. With `data`, the case whose equations are fitted to it.
+    data : str, Path or DataFrame, optional
+        Attack-free readings. With no `environment`, the model is learned from it alone.
+    false_alarms : str or float, optional
+        The budget, such as "1/week"; a number is per day.
+    seed : int
+        Fixes everything that is random.
+    options : TableOptions, optional
+        How to read `data`, where the file leaves that open.
+    meter_map : str or Path, optional
+        A CSV file with `channel`, `meter` and optionally `scale`: the user's tag, the case's
+        meter, and the factor to that meter's unit and sign.
+
+    Returns
+    -------
+    Detector
+        Fitted and calibrated. With `data`, its `coverage` says what it can see, and which stuck
+        stretches were left out.
+
+    Examples
+    --------
+    >>> history = hubsec.simulate("single-hub", hours=4)
+    >>> detector = hubsec.train(environment="single-hub", data=history, false_alarms="1/hour")
+    >>> detector.coverage.unchecked
+    ()
+    """
+    made = make_detector(detector, false_alarms=false_alarms)
+    if meter_map is not None and (environment is None or data is None):
+        raise InputError("--meter-map ties readings to a case, so it needs both --env and --data")
+    if data is None:
+        if environment is None:
+            raise InputError(
+                "train on an environment (--env), a file of readings (--data), or both"
+            )
+        return made.fit(load_environment(environment), seed=seed)
+    environment = None if environment is None else load_environment(environment)
+    if isinstance(data, Stream | pd.DataFrame):
+        data = MeterTable(as_stream(data).without_labels(), None, ())
+    table = data if isinstance(data, MeterTable) else read_table(data, options)
+    made.date_order, made.notes = table.date_order, table.notes
+    stream, place = attack_free(table), "" if isinstance(data, MeterTable) else data
+    if environment is None:
+        with located(place):
+            return with_notes(made.fit(stream, seed=seed))
+    network = environment.case.network()
+    ties = tie_channels(stream.channels, [p.name for p in meter_points(network)], meter_map)
+    with located(place):
+        training = PhysicsTraining(stream, network, environment.meters, ties, seed)
+        if "false_alarms" in environment.model_fields_set:
+            training.false_alarms_per_day = per_day(environment.false_alarms)
+        return with_notes(made.fit(training, seed=seed))
+
+
+def with_notes(detector: Detector) -> Detector:
+    detector.notes += detector.coverage.notes() if detector.coverage else ()
+    return detector

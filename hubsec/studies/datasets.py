@@ -1,0 +1,136 @@
+"""A recorded data set: its files, what to fit on, and which trials to run."""
+
+import gzip
+import shutil
+import tempfile
+from collections import Counter
+from datetime import date
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import model_validator
+
+from hubsec.errors import InputError, located
+from hubsec.evaluation.labels import labels_from_file
+from hubsec.evaluation.train import attack_free
+from hubsec.formats.files import reading
+from hubsec.formats.tables.options import TableOptions
+from hubsec.formats.tables.reader import MeterTable, TableFile
+from hubsec.studies.faults import Faults, Injected
+from hubsec.support import Floats
+from hubsec.system.definition import Count, Name, Positive
+from hubsec.system.stream import Stream, find_channels
+
+
+class Split(NamedTuple):
+    train: Stream
+    test: Stream
+    labels: Floats
+
+
+class Dataset(TableOptions):
+    """Files in the data folder. `test` may hold a *; the figures then pool the files.
+
+    Each is fitted on `train`, on its own first `train_rows`, or on its rows from `train_from` to
+    before `test_from`. It is scored against the file `labels`, or else its label column.
+    """
+
+    name: Name
+    test: str
+    train: str | None = None
+    train_rows: Count | None = None
+    train_from: date | None = None
+    test_from: date | None = None
+    labels: str | None = None
+    join: bool = False  # the files that match `test` are one table
+    leave_out: tuple[Name, ...] = ()
+    matrix_step_s: Positive | None = None  # the files are bare numbers, with rows so far apart
+    attack_row: Count | None = None  # from which each file is under attack,
+    attack_free: tuple[str, ...] = ()  # but for the files with these names
+    false_alarms: str | None = None
+    daily: bool = False  # also score each day as a file of its own
+    update_months: Count | None = None
+    inject: Injected | None = None
+    faults: Faults | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if [self.train, self.train_rows, self.test_from].count(None) != 2:
+            raise ValueError("give either train or train_rows, or else test_from")
+        if self.train_from and not (self.test_from and self.train_from < self.test_from):
+            raise ValueError("train_from needs a later test_from")
+        return self
+
+    def splits(self, folder: Path) -> list[Split]:
+        """For each file, the rows to fit on, the rows to test on, and their labels."""
+        pattern = Path(folder, self.test)
+        paths = sorted(Path(pattern.anchor).glob(str(pattern.relative_to(pattern.anchor))))
+        if not paths:
+            raise InputError(f"{pattern}: no such file; give the data folder with --data")
+        tables = {path: self._read(path) for path in paths}
+        tables = {pattern: _joined(tables)} if self.join else tables
+        width = len(next(iter(tables.values())).stream.channels)
+        train = attack_free(self._read(folder / self.train, width)) if self.train else None
+        return [self._split(folder, path, table, train) for path, table in tables.items()]
+
+    def _read(self, path: Path, width: int | None = None) -> MeterTable:
+        with reading(path), tempfile.TemporaryDirectory() as scratch:
+            if self.matrix_step_s:
+                return _matrix(path, self.matrix_step_s, width)
+            if path.suffix == ".gz":
+                with gzip.open(path) as packed, Path(scratch, path.stem).open("wb") as plain:
+                    shutil.copyfileobj(packed, plain)
+                path = Path(scratch, path.stem)
+            return TableFile(path, self).read()
+
+    def _split(self, folder: Path, path: Path, table: MeterTable, train: Stream | None) -> Split:
+        stream, labels = table.stream, table.labels
+        if self.labels:
+            labels = labels_from_file(folder / self.labels, stream.time, self)
+        elif self.attack_row and path.name not in self.attack_free:
+            labels = (np.arange(len(stream)) >= self.attack_row) * 1.0
+        labels = np.zeros(len(stream)) if labels is None else labels
+        with located(path):
+            unwanted = find_channels(self.leave_out, stream.channels)
+        kept = [name for k, name in enumerate(stream.channels) if k not in unwanted]
+        stream = stream.select(kept)
+        if train is not None:
+            return Split(train.select(kept) if unwanted else train, stream, labels)
+        first, cut = (
+            int((stream.time.tz_localize(None) < pd.Timestamp(day)).sum()) if day else 0
+            for day in (self.train_from, self.test_from)
+        )
+        if (cut := self.train_rows or cut) >= len(labels):
+            limit = "no more than train_rows" if self.train_rows else "none from test_from on"
+            raise InputError(f"{path}: has {len(labels)} rows, {limit}")
+        history = MeterTable(stream[first:cut], labels[first:cut])
+        return Split(attack_free(history), stream[cut:], labels[cut:])
+
+
+def _matrix(path: Path, step_s: float, width: int | None) -> MeterTable:
+    """Numbers between blanks, turned over if only that gives `width` channels."""
+    try:
+        values = np.loadtxt(path, ndmin=2)
+    except ValueError as error:
+        raise InputError(f"is no matrix of numbers: {error}") from None
+    values = values.T.copy() if values.shape[0] == width != values.shape[1] else values
+    time = pd.date_range("2000-01-01", periods=len(values), freq=pd.Timedelta(seconds=step_s))
+    return MeterTable(Stream(time, tuple(f"x{k + 1}" for k in range(values.shape[1])), values))
+
+
+def _joined(tables: dict[Path, MeterTable]) -> MeterTable:
+    """A name that several files have for the same times gets each file's name in front."""
+    columns = [
+        (path, name, series)
+        for path, table in tables.items()
+        for name, series in table.stream.advancing().to_frame().items()
+    ]
+    starts = Counter((name, series.index[0]) for _, name, series in columns)
+    parts: dict[str, list[pd.Series]] = {}
+    for path, name, series in columns:
+        prefix = f"{path.name.partition('.')[0]} " * (starts[name, series.index[0]] > 1)
+        parts.setdefault(f"{prefix}{name}", []).append(series)
+    whole = {name: pd.concat(each).groupby(level=0).first() for name, each in parts.items()}
+    return MeterTable(Stream.from_frame(pd.DataFrame(whole).sort_index()))

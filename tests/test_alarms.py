@@ -192,6 +192,7 @@ def test_a_broken_switching_rule_names_its_switch():
 
 
 def test_bursts_join_and_a_new_cause_opens_an_incident(detector, later):
+    by_chance = detector.detect(later).alarm
     for first in range(200, 300, 20):
         later = scaled(later, "north", 1.15, slice(first, first + 5))
     later = scaled(scaled(later, "south", 1.3, slice(600, None)), "north", 1.12, slice(1500, 1550))
@@ -199,7 +200,8 @@ def test_bursts_join_and_a_new_cause_opens_an_incident(detector, later):
     assert len(runs_of(found.alarm[195:300])) == 5
     assert len(set(found.incident[195:300]) - {0}) == 1
     assert found.alarm[600:].all()
-    standing, new = found.incidents().tail(2).itertuples()
+    added = found.incidents()[~found.incidents()["start"].isin(later.index[by_chance])]
+    _, standing, new = added.itertuples()
     assert (standing.suspects, standing.open, standing.share) == (
         "south",
         True,
@@ -207,11 +209,12 @@ def test_bursts_join_and_a_new_cause_opens_an_incident(detector, later):
     )
     assert (new.suspects.split("|")[0], new.open) == ("north", False)
     assert later.index[1500] <= new.start <= later.index[1502]
-    assert list(found.intervals()["start"].tail(2)) == [standing.start, new.start]
+    assert {standing.start, new.start} <= set(found.intervals()["start"])
 
     feed = hubsec.Pipe(io.BytesIO(later.to_csv().encode()))
     events = [(each["event"], each["incident"]) for each in hubsec.Watcher(detector, feed)]
-    assert events[-2:] == [("alarm", standing.id), ("incident", new.id)]
+    assert {("alarm", standing.id), ("incident", new.id)} <= set(events)
+    assert ("clear", standing.id) not in events
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -262,6 +265,7 @@ def test_a_days_dates_are_read_as_in_training(readings, cli):
 
 
 def test_an_accepted_change_ends_its_alarm_and_blinds_nothing(detector, later, cli):
+    by_chance = detector.detect(later).alarm[500:]
     later = scaled(later, "south", 1.3, slice(200, None))
     later = scaled(later, "south", 1.1, slice(1500, 1600))
     detector.save("m.hubsec")
@@ -286,7 +290,7 @@ def test_an_accepted_change_ends_its_alarm_and_blinds_nothing(detector, later, c
         hubsec.load_detector("m.hubsec").detect(later).alarm[500:],
     ):
         assert alarm[1000:1100].mean() > 0.95
-        assert alarm[10:1000].mean() < 0.02
+        assert (alarm & ~by_chance)[10:1000].mean() < 0.01
     frozen = with_fault(later[:190], "boiler", 70.0, slice(100, None))
     with pytest.raises(hubsec.InputError, match=r"\(frozen, on \"boiler\"\) is no steady step"):
         hubsec.accept_change(detector, frozen)

@@ -20,7 +20,7 @@ _TRACED_CELLS = 3_000_000
 _EXACT = 1e-3  # no reading is trusted beyond this share of its channel's spread
 _BLOCK = 128  # rows; what changes more slowly than this is drift
 _FLOOR = 0.1  # of the usual noise, added everywhere, so that no state counts as noiseless
-_QUICKEST, _SLOWEST = 60.0, 130.0  # rows in which a filter follows a change
+_QUICKEST, _SLOWEST = 60.0, 120.0  # rows in which a filter follows a change
 _FOLLOWED = 0.3  # the share of the history's drift that a filter keeps up with
 # A run may start in a season that the history never saw: so many deviations of its drift away.
 _COLD, _COLD_IF_SHORT = 4.0, 2.0

@@ -19,6 +19,7 @@ _UNLEARNED = 8.0  # deviations; a larger error is no drift
 _CLIP = 1.0  # deviations of noise that one row can move the filter by
 _VOLATILITY_RATE = 1 / 300
 _VOLATILITY_ROOM, _VOLATILITY_START = 2.0, 0.75  # as powers of the history's highest
+_LEAST_ROOM = 2.0  # the variance may double, however steady the history was
 # An excursion is a running mean of the residual this large, or one row this large.
 _EXCURSION, _SPIKE = 2.5, 8.0
 # Each excursion widens the residual's scale by a share, up to a limit, and that fades again.
@@ -144,7 +145,10 @@ def follow(
     if abs(residual) < _UNLEARNED and abs(tracks.running[r]) < _DEPARTURE:  # a bias is no noise
         variance = min(residual**2, 9.0) * max(tracks.volatility[r], 1.0)
         latest = tracks.volatility[r] + _VOLATILITY_RATE * (variance - tracks.volatility[r])
-        tracks.volatility[r] = min(latest, tracking.volatility[r] ** _VOLATILITY_ROOM)
+        most = max(
+            tracking.volatility[r] ** _VOLATILITY_ROOM, _LEAST_ROOM if tracking.walk[r] else 1.0
+        )
+        tracks.volatility[r] = min(latest, most)
     return allowed, DEPARTED if departed else STEADY
 
 

@@ -56,6 +56,13 @@ def test_the_budget_holds_from_a_files_first_row_in_an_unseen_season():
     assert detector.detect(later).alarm.mean() < 0.02
 
 
+def test_a_meter_that_was_fitted_late_is_not_learned_by_heart():
+    frame = district(3400)
+    frame.loc[frame.index[:2950], "east"] = np.nan
+    frame.iloc[100, 0] = np.inf
+    assert hubsec.train(data=frame[:3000]).detect(frame[3000:]).alarm.mean() < 0.1
+
+
 def test_a_steady_relation_is_checked_from_the_first_row(detector, later):
     assert detector.detect(scaled(later, "east", 1.2, slice(None))[:24]).alarm[1:].all()
 
@@ -183,12 +190,10 @@ def test_an_incident_has_its_kind(detector, later, kind, change):
 
 def test_a_broken_switching_rule_names_its_switch():
     detector, later = hubsec.train(data=pump_station(8000)), pump_station(600, 1, "2025-03-01")
-    model = detector.model
-    stream = hubsec.Stream.from_frame(
-        later.assign(level=later["level"] + (later["pump"] > 0) * 1.0)
-    )
-    switches = model.examine(stream, model.start()).switches
-    assert set(switches[:, 0]) == {-1, model.channels.index("pump")}
+    later.loc[later["level"] > 4.5, ["pump", "flow"]] = 1.0, 68.0  # it fails to stop
+    later["level"] += (later["level"] > 4.5) * 1.2
+    relations = detector.detect(later).incidents().query("kind == 'switching'")["relation"]
+    assert "level is outside the range that it keeps in this state of pump" in set(relations)
 
 
 def test_bursts_join_and_a_new_cause_opens_an_incident(detector, later):

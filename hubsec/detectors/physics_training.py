@@ -67,8 +67,6 @@ class PhysicsTraining(HistoryTraining):
         meters, scales = tuple(str(t.meter) for t in ties), np.array([t.scale for t in ties])
         readings, seconds = stream.values[:, :tied], seconds_of(stream)
         readings = readings * scales if (scales != 1).any() else readings
-        if np.isinf(readings).any():
-            readings = np.where(np.isinf(readings), np.nan, readings)
         fitting = fit_equations(
             network, [points[m] for m in meters], metering, readings, seconds, stream.channels
         )

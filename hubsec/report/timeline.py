@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.dates import ConciseDateFormatter
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from hubsec.detectors.calibration import describe
@@ -88,7 +88,12 @@ def _against_expected(
         panel.axvspan(first, end.tz_localize(None), color=ORANGE, alpha=0.25, label="incident")
         panel.plot(time, rows["expected"], color=GREY, linewidth=1.6, label="expected")
         panel.plot(time, rows["reading"], color=BLUE, linewidth=0.9, label="reading")
-        panel.xaxis.get_major_locator().maxticks = dict.fromkeys(range(7), 14 // len(axes) + 2)
+        panel.xaxis.set_major_locator(AutoDateLocator(minticks=2, maxticks=6 if axes[1:] else 10))
+        # One wild prediction must not flatten the rest.
+        shown = pd.concat([rows["reading"], rows["expected"].quantile([0.03, 0.97])])
+        shown = shown[np.isfinite(shown)]
+        if (span := shown.max() - shown.min()) > 0:
+            panel.set_ylim(shown.min() - span / 10, shown.max() + span / 10)
         panel.xaxis.set_major_formatter(ConciseDateFormatter(panel.xaxis.get_major_locator()))
         panel.set_title(name[:60])
     legend_below(figure, axes[0])

@@ -29,7 +29,7 @@ def screen(stream: Stream) -> tuple[Stream, tuple[Stretch, ...]]:
     Outliers stay in: the threshold has to know how often the plant gives them.
     """
     time, stale = stream.time, stale_rows(stream.values)
-    values = np.where(stale[:, None] | np.isinf(stream.values), np.nan, stream.values)
+    values = np.where(stale[:, None], np.nan, stream.values)
     found = [
         Stretch(None, time[first], time[first + length - 1], int(length), None)
         for first, length, is_stale in zip(*runs(stale * 1.0), strict=True)

@@ -91,7 +91,7 @@ def diagnose(s: Symptoms, i: int) -> tuple[int, float, float]:
     if s.fault[i] == OUT_OF_RANGE:
         return OUT_OF_RANGE, mean, share
     if s.switch[i] >= 0:
-        return _SWITCHING, mean, np.nan
+        return _SWITCHING, np.nan, np.nan
     if s.extreme[i] ** 2 > 0.45 * s.squared_error[i] and not crept:
         return _JUMP, s.extreme[i], np.nan
     if max(by_offset, by_factor) < 0.35 * s.squared_error[i]:

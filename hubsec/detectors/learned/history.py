@@ -32,6 +32,8 @@ def clocked(
 def usable(stream: Stream) -> Stream:
     """The rows and channels that a model can learn from."""
     stream = stream.advancing()
+    if (infinite := np.isinf(stream.values)).any():
+        stream = Stream(stream.time, stream.channels, np.where(infinite, np.nan, stream.values))
     if len(stream) < LEAST_ROWS:
         raise InputError(f"has {len(stream)} usable rows, but training needs at least {LEAST_ROWS}")
     if len(stream.channels) > MOST_CHANNELS:
@@ -89,7 +91,9 @@ def fit_scaling(stream: Stream) -> tuple[float, Scaling]:
     deviation = np.where(deviation > 1e-9 * np.abs(mean), deviation, np.maximum(np.abs(mean), 1.0))
     usual = ((frame - mean) / deviation).groupby(slot).mean().reindex(range(slots)).fillna(0.0)
     decimals = terms.finest(np.ascontiguousarray(stream.values, dtype=float))
-    usual_values = np.array(usual.to_numpy() * (slots > 1), order="C")
+    # With few readings in a slot, their mean would be the readings themselves.
+    informed = (slots > 1) & (frame.count().to_numpy() >= 4 * slots)
+    usual_values = np.array(usual.to_numpy() * informed, order="C")
     return cycle_s, Scaling(
         differenced, counter, mean.copy(), deviation, usual_values, decimals, 0.0
     )

@@ -88,7 +88,8 @@ class LearnedModel:
         quick, lasting = self._unit()
         scales = self.norms.scales[:, : 3 * count]
         # A bias shows in the first and third block for one row, and in the second for all.
-        needed = max(shift, 1.0) * scales[0]
+        shift = max(shift, 3.0)  # a history that never moves gives no threshold to go by
+        needed = shift * scales[0]
         needed[count : 2 * count] = shift * (scales / WINDOWS[:, None]).min(0)[count : 2 * count]
         softness = self.softness[: 3 * count]
         sizes = (softness * np.sinh(np.minimum(needed / softness, 50))).reshape(3, count)

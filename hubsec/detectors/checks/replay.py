@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from hubsec.estimation.fitted.compiled import inlined
 from hubsec.support import Floats, Ints, Memory
 
 _KEY = 4  # successive values
@@ -68,7 +69,8 @@ def _follow(
     after: int,
     lengths: Ints,
 ) -> None:
-    ring, index, count = own
+    (ring, index, count), (past_ring, past_index, past_count) = own, history
+    in_own, in_past = following[0], following[1]
     bits, mask = column.view(np.int32), len(ring) - 1
     for t in range(len(column)):
         now = count[0]
@@ -77,16 +79,16 @@ def _follow(
             for back in range(_KEY):
                 key = (key + np.uint64(ring[(now - back) & mask] & 0xFFFFFFFF)) * _MIXER
             slot = np.int64(key >> np.uint64(33))
-            _advance(ring, index, slot, bits[t], following[0])
-            if t >= after and history[2][0]:
-                _advance(history[0], history[1], slot, bits[t], following[1])
+            _advance(ring, index, slot, bits[t], in_own)
+            if t >= after and past_count[0]:
+                _advance(past_ring, past_index, slot, bits[t], in_past)
             index[slot & mask], count[0] = (now & mask) + 1, now + 1
             if following[0, 0] == now & mask:  # a place that has since been written over
                 following[0, 1] = 0
         lengths[t] = max(following[0, 1], following[1, 1])
 
 
-@njit(cache=True, inline="always")
+@inlined
 def _advance(ring: Ints, index: Ints, slot: int, bits: int, following: Ints) -> None:
     mask = len(ring) - 1
     place = (following[0] + 1) & mask

@@ -14,7 +14,7 @@ from hubsec.detectors.learned.regressions import follow_rounding
 from hubsec.detectors.learned.steps import StepLimits, Steps
 from hubsec.detectors.learned.terms import EARLIER, LINKED, USUAL, Scaling, advance
 from hubsec.detectors.learned.tracking import ANCHOR_ROWS, RETURNED, STEADY, Tracking, Tracks
-from hubsec.estimation.fitted.compiled import helper
+from hubsec.estimation.fitted.compiled import inlined
 from hubsec.support import Bools, Floats, Ints, Memory
 
 _ENVELOPE_CREEP = 1 / 36
@@ -107,7 +107,7 @@ def _run(
             excess(now, rounding, envelopes, _ENVELOPE_CREEP, latest.stretch, block, which)
 
 
-@helper
+@inlined
 def _hide_stepped(terms: Floats, steps: Steps, trusted: Floats) -> None:
     """Copy the terms, without the readings that were taken while a step was held."""
     count = len(steps.size)
@@ -121,7 +121,7 @@ def _hide_stepped(terms: Floats, steps: Steps, trusted: Floats) -> None:
         steps.hidden[i] = max(steps.hidden[i] - 1, 0)
 
 
-@helper
+@inlined
 def _judge(
     t: int,
     passed: float,
@@ -176,7 +176,7 @@ def _judge(
         stepping.hold(steps, stepped)
 
 
-@helper
+@inlined
 def _move_anchors(event: int, r: int, pairs: Ints, tracks: Tracks) -> None:
     """A channel's fault shifts every regression that uses it, so they leave and return together."""
     count, age = len(pairs) // 2, tracks.anchor_age[r]
@@ -189,7 +189,7 @@ def _move_anchors(event: int, r: int, pairs: Ints, tracks: Tracks) -> None:
                 tracker.set_anchor(tracks, other, 0.0)
 
 
-@helper
+@inlined
 def _noise(
     r: int,
     i: int,
@@ -207,7 +207,7 @@ def _noise(
     return float(deviation**2 * max(tracks.volatility[r], 1.0) + added + predictions.stray[r] ** 2)
 
 
-@helper
+@inlined
 def _keep_holding(
     i: int, error: float, noise: float, level: float, parts: Parts, tracks: Tracks, steps: Steps
 ) -> bool:
@@ -232,7 +232,7 @@ def _keep_holding(
     return False
 
 
-@helper
+@inlined
 def _involves(pairs: Ints, r: int, channel: int, count: int) -> bool:
     for k in range(pairs.shape[1]):
         for term in (pairs[r, k, 0], pairs[r, k, 1]):

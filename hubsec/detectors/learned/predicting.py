@@ -7,7 +7,7 @@ from numba import njit
 
 from hubsec.detectors.learned.regressions import Regressions, reblur, solve, uses_any
 from hubsec.detectors.learned.terms import LAST, USUAL, USUAL_LAST
-from hubsec.estimation.fitted.compiled import helper
+from hubsec.estimation.fitted.compiled import inlined
 from hubsec.support import Bools, Floats
 
 
@@ -52,7 +52,7 @@ def predict(
     _apply(fit, terms, len(rounding), quick, previous, out)
 
 
-@helper
+@inlined
 def _apply(
     fit: Fit, terms: Floats, count: int, quick: int, previous: Floats, out: Predictions
 ) -> None:
@@ -75,7 +75,7 @@ def _apply(
         out.change[r] = 0.0 if np.isnan(change) else change
 
 
-@helper
+@inlined
 def cues(
     fit: Fit, terms: Floats, target: int, count: int, expected: float, change: float
 ) -> tuple[float, float, float, float, float]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hubsec.estimation.fitted.compiled import helper
+from hubsec.estimation.fitted.compiled import inlined
 from hubsec.formats.archive import shaped
 from hubsec.support import Floats, Memory
 
@@ -70,7 +70,7 @@ def start(count: int) -> Memory:
     return rings | {name: np.zeros(count) for name in Steps._fields[5:]}
 
 
-@helper
+@inlined
 def remember(
     steps: Steps, i: int, error: float, noise: float, level: float, own: float, jolt: float
 ) -> None:
@@ -81,7 +81,7 @@ def remember(
     steps.filled[i] += 1
 
 
-@helper
+@inlined
 def _sides(ring: Floats, i: int, filled: int) -> tuple[float, float]:
     """A ring's mean over the last `SIDE` rows, and over those before them."""
     earlier, after, before = min(filled - SIDE, SIDE), 0.0, 0.0
@@ -92,7 +92,7 @@ def _sides(ring: Floats, i: int, filled: int) -> tuple[float, float]:
     return after / SIDE, before / earlier
 
 
-@helper
+@inlined
 def abruptness(steps: Steps, i: int, doubt: float) -> float:
     """How far the last rows have stepped away from the model, in deviations and with a sign."""
     filled = int(steps.filled[i])
@@ -112,14 +112,14 @@ def abruptness(steps: Steps, i: int, doubt: float) -> float:
     return float(sign * max(height, 0.0) / np.sqrt(variance))
 
 
-@helper
+@inlined
 def conviction(limits: StepLimits, steps: Steps, i: int, abrupt: float) -> float:
     """A step counts twice if it began with a move that the channel never makes by itself."""
     first = steps.jolts[i, (int(steps.filled[i]) - SIDE) % (2 * SIDE)]
     return abs(abrupt) * (2.0 if first * np.sign(abrupt) > limits.jolt[i] else 1.0)
 
 
-@helper
+@inlined
 def can_hold(limits: StepLimits, steps: Steps, i: int, followed: float) -> bool:
     """Whether a step is large, and no return to the history after the drift that was `followed`."""
     after, before = _sides(steps.errors, i, int(steps.filled[i]))
@@ -131,7 +131,7 @@ def can_hold(limits: StepLimits, steps: Steps, i: int, followed: float) -> bool:
     return bool(large and not returned)
 
 
-@helper
+@inlined
 def hold(steps: Steps, i: int) -> None:
     filled = int(steps.filled[i])
     after, before = _sides(steps.errors, i, filled)
@@ -144,7 +144,7 @@ def hold(steps: Steps, i: int) -> None:
         steps.filled[other] = 0
 
 
-@helper
+@inlined
 def has_ended(steps: Steps, i: int, error: float, noise: float, level: float) -> bool:
     """Page's test for the end of a held step. It allows for an offset and for a factor."""
     size, left = abs(steps.size[i]), error * np.sign(steps.size[i])
@@ -162,13 +162,13 @@ def has_ended(steps: Steps, i: int, error: float, noise: float, level: float) ->
     return bool(steps.ending[i] > _ENDED)
 
 
-@helper
+@inlined
 def drift_since(limits: StepLimits, steps: Steps, i: int) -> float:
     """The deviation of the drift since a held step began."""
     return float(np.sqrt(min(limits.walk[i] * steps.age[i], 2 * limits.drift[i] ** 2)))
 
 
-@helper
+@inlined
 def has_lapsed(limits: StepLimits, steps: Steps, i: int, noise: float) -> bool:
     life = _LIFE * steps.size[i] ** 2 / (noise / SIDE + limits.drift[i] ** 2)
     explained = abs(steps.size[i]) < 2 * drift_since(limits, steps, i)

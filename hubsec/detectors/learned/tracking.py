@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hubsec.estimation.fitted.compiled import helper
+from hubsec.estimation.fitted.compiled import inlined
 from hubsec.formats.archive import shaped
 from hubsec.support import Floats, Memory
 
@@ -82,14 +82,14 @@ def start(tracking: Tracking) -> Memory:
     }
 
 
-@helper
+@inlined
 def doubt_of(tracks: Tracks, r: int, level: float) -> float:
     """The variance of `offset + gain * level`."""
     cross = 2 * tracks.covariance[r] + tracks.gain_variance[r] * level
     return float(max(tracks.offset_variance[r] + cross * level, 0.0))
 
 
-@helper
+@inlined
 def let_time_pass(tracking: Tracking, tracks: Tracks, r: int, steps: float, level: float) -> None:
     """Grow P, but not beyond what a run starts with."""
     room = tracking.prior[r] - doubt_of(tracks, r, level) / (1 + level**2)
@@ -99,20 +99,20 @@ def let_time_pass(tracking: Tracking, tracks: Tracks, r: int, steps: float, leve
     tracks.anchor_age[r] += steps
 
 
-@helper
+@inlined
 def set_anchor(tracks: Tracks, r: int, age: float) -> None:
     tracks.anchor_offset[r], tracks.anchor_gain[r] = tracks.offset[r], tracks.gain[r]
     tracks.anchor_age[r] = age
 
 
-@helper
+@inlined
 def go_back(tracks: Tracks, r: int) -> None:
     if tracks.anchor_age[r] < ANCHOR_ROWS:
         tracks.offset[r], tracks.gain[r] = tracks.anchor_offset[r], tracks.anchor_gain[r]
     tracks.running[r], tracks.returning[r], tracks.anchor_age[r] = 0.0, 0.0, ANCHOR_ROWS
 
 
-@helper
+@inlined
 def follow(
     tracking: Tracking, tracks: Tracks, r: int, error: float, level: float, noise: float
 ) -> tuple[float, int]:
@@ -152,7 +152,7 @@ def follow(
     return allowed, DEPARTED if departed else STEADY
 
 
-@helper
+@inlined
 def _allow_for_excursions(tracking: Tracking, tracks: Tracks, r: int, residual: float) -> None:
     """Upsets come in clusters, so one that has passed makes the next less surprising."""
     running = abs(tracks.running[r])
@@ -165,7 +165,7 @@ def _allow_for_excursions(tracking: Tracking, tracks: Tracks, r: int, residual: 
     tracks.allowance[r] *= 1 - _FADING
 
 
-@helper
+@inlined
 def _learn(
     tracking: Tracking,
     tracks: Tracks,

@@ -23,3 +23,12 @@ def kernel(function: F) -> F:
 def helper(function: F) -> F:
     """Compile a function for kernels alone. It compiles sooner, but Python cannot call it."""
     return njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def inlined(function: F) -> F:
+    """A helper that allocates nothing and takes large tuples of arrays.
+
+    Counting the references to all those arrays would cost several times the work itself.
+    """
+    options: Any = _OPTIONS | {"_nrt": False, "forceinline": True}
+    return njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(function)

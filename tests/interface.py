@@ -24,7 +24,7 @@ def pinned():
 def _signature(name, function):
     yield f"python {name}"
     parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
-    for position, each in enumerate(parameters):
+    for position, each in enumerate(p for p in parameters if p.name[0] != "_"):
         plain = isinstance(each.default, int | float | str | tuple | None)
         default = (
             "required"

@@ -187,9 +187,10 @@ def detect(
     restoration = Restoration(detector.model, detector.changes) if restored else None
     for path in filter(None, (state, incidents)):
         check_writable(path)
+    feed: dict[str, Any] = {}  # what a watch has stored beside the run
     if state and Path(state).exists():
-        with read_state(state, detector, run.memory):
-            pass
+        with read_state(state, detector, run.memory) as stored:
+            feed = stored
     by_column = (
         labels is not None and not Path(labels).exists() and not Path(labels).suffix[1:].isalpha()
     )
@@ -246,5 +247,5 @@ def detect(
     if incidents:
         write_csv(incidents, result.incidents)
     if state:  # last, so that a run that fails can be repeated
-        write_state(state, detector, run.memory, {})
+        write_state(state, detector, run.memory, feed)
     return result

@@ -89,7 +89,7 @@ def _follow(
 
 
 @inlined
-def _advance(ring: Ints, index: Ints, slot: int, bits: int, following: Ints) -> None:
+def _advance(ring: Ints, index: Ints, slot: np.int64, bits: int, following: Ints) -> None:
     mask = len(ring) - 1
     place = (following[0] + 1) & mask
     if following[1] and ring[place] == bits:

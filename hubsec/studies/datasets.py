@@ -1,8 +1,8 @@
 """A recorded data set: its files, what to fit on, and which trials to run."""
 
 import gzip
-import shutil
 import tempfile
+import zlib
 from collections import Counter
 from datetime import date
 from pathlib import Path
@@ -15,6 +15,7 @@ from pydantic import model_validator
 from hubsec.errors import InputError, located
 from hubsec.evaluation.labels import labels_from_file
 from hubsec.evaluation.train import attack_free
+from hubsec.formats.archive import MOST_UNPACKED_BYTES
 from hubsec.formats.files import reading
 from hubsec.formats.tables.options import TableOptions
 from hubsec.formats.tables.reader import MeterTable, TableFile
@@ -77,12 +78,10 @@ class Dataset(TableOptions):
 
     def _read(self, path: Path, width: int | None = None) -> MeterTable:
         with reading(path), tempfile.TemporaryDirectory() as scratch:
+            if path.suffix == ".gz":
+                path = _unpacked(path, Path(scratch))
             if self.matrix_step_s:
                 return _matrix(path, self.matrix_step_s, width)
-            if path.suffix == ".gz":
-                with gzip.open(path) as packed, Path(scratch, path.stem).open("wb") as plain:
-                    shutil.copyfileobj(packed, plain)
-                path = Path(scratch, path.stem)
             return TableFile(path, self).read()
 
     def _split(self, folder: Path, path: Path, table: MeterTable, train: Stream | None) -> Split:
@@ -107,6 +106,18 @@ class Dataset(TableOptions):
             raise InputError(f"{path}: has {len(labels)} rows, {limit}")
         history = MeterTable(stream[first:cut], labels[first:cut])
         return Split(attack_free(history), stream[cut:], labels[cut:])
+
+
+def _unpacked(path: Path, folder: Path) -> Path:
+    try:
+        with gzip.open(path) as packed:
+            content = packed.read(MOST_UNPACKED_BYTES + 1)
+    except (EOFError, zlib.error) as error:
+        raise InputError(f"is damaged: {error}") from None
+    if len(content) > MOST_UNPACKED_BYTES:
+        raise InputError(f"unpacks to more than {MOST_UNPACKED_BYTES >> 20:,} MiB")
+    (folder / path.stem).write_bytes(content)
+    return folder / path.stem
 
 
 def _matrix(path: Path, step_s: float, width: int | None) -> MeterTable:

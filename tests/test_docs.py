@@ -39,7 +39,9 @@ def test_the_examples_run(language, code, tmp_path, monkeypatch):
         assert names["hubsec"] is hubsec
 
 
-@pytest.mark.parametrize("name", ["train", "detect", "Environment.drawn"])
+@pytest.mark.parametrize(
+    "name", ["train", "detect", "accept_change", "update_model", "Environment.drawn"]
+)
 def test_the_docstrings_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (example,) = doctest.DocTestFinder().find(attrgetter(name)(hubsec), globs={"hubsec": hubsec})

@@ -75,9 +75,9 @@ def accept_change(
 
     Examples
     --------
-    >>> readings = hubsec.simulate("single-hub", hours=3).stream.to_frame()
-    >>> detector = hubsec.train(data=readings[:7200], false_alarms="2/hour")
-    >>> later = readings[7200:9000].copy()
+    >>> readings = hubsec.simulate("single-hub", hours=1).stream.to_frame()
+    >>> detector = hubsec.train(data=readings[:2400], false_alarms="6/hour")
+    >>> later = readings[2400:].copy()
     >>> later.iloc[600:, 0] *= 1.5
     >>> accepted = hubsec.accept_change(detector, later)
     >>> [round(each.detect(later).alarm[600:].mean()) for each in (detector, accepted)]

@@ -170,11 +170,14 @@ class HistoryTraining(Training):
             stream, model, held_out, Meters.unknown(model.channels, model.deviation()), seed
         )
 
+    @cached_property
+    def _largest_shift(self) -> Calibration:
+        """The calibration of a rule that looked at the largest shift alone."""
+        shifts = [piece.suspicion[:, 0] for run in self.clean("calibration") for piece in run]
+        return Calibration.of(shifts, self.model.step_s)
+
     def coverage(self, false_alarms_per_day: float) -> Coverage:
-        # The shift that would be the threshold if a rule looked at the largest one alone.
-        runs = self.clean("calibration")
-        shifts = [piece.suspicion[:, 0] for run in runs for piece in run]
-        needed = Calibration.of(shifts, self.model.step_s).threshold(false_alarms_per_day)
+        needed = self._largest_shift.threshold(false_alarms_per_day)
         biases = self._learned.smallest_bias(needed).tolist()
         return Coverage(
             dict(zip(self.model.channels, biases, strict=True)), left_out=self._left_out

@@ -24,6 +24,9 @@ T = TypeVar("T")
 HOUR_S = 3600.0
 DAY_S = 86400.0
 
+# Control characters, and the marks that reverse the direction of text.
+_UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
 _tracker: ContextVar[Tracker | None] = ContextVar("tracker", default=None)
 
 
@@ -53,6 +56,11 @@ def matching(patterns: Iterable[str], names: Sequence[str], what: str = "meter")
 def matched(patterns: Iterable[str], names: Sequence[str], what: str = "device") -> list[str]:
     """The names that fit any pattern, in their own order."""
     return list(compress(names, matching(patterns, names, what)))
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, other than tab and newline, as in Python: \\x1b."""
+    return _UNPRINTABLE.sub(lambda found: repr(found[0])[1:-1], text)
 
 
 def track(items: Sequence[T], label: str) -> Iterable[T]:

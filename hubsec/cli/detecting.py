@@ -12,23 +12,15 @@ from typer import Argument, Context, Option
 import hubsec
 from hubsec.cli import options
 from hubsec.cli.terminal import complain, say, say_figures, say_json, say_table
-from hubsec.errors import InputError
+from hubsec.errors import InputError, some
 
 _SHOWN_INCIDENTS = 20
 
 
+@options.reads_tables()
 def inspect(
     context: Context,
-    file: options.Table,
-    tz: options.Tz = None,
-    date_order: options.DateOrder = None,
-    decimal: options.Decimal = None,
-    separator: options.Separator = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
-    time_column: options.TimeColumn = None,
-    tag_column: options.TagColumn = None,
-    label_column: options.LabelColumn = None,
+    file: options.Tables,
     json: options.Json = False,
 ) -> None:
     """Show how a meter file is understood."""
@@ -39,16 +31,18 @@ def inspect(
         say_json(summary)
         return
     step = summary["step_s"] and f"{summary['step_s']:g}"
-    say_figures({key: summary[key] for key in ("rows", "start", "end")} | {"step_s": step})
+    figures = {key: summary[key] for key in ("rows", "start", "end")} | {"step_s": step}
+    say_figures(figures | {key: summary[key] for key in ("attack_rows",) if key in summary})
     channels = pd.DataFrame.from_dict(summary["channels"], orient="index")
     say_table(channels.assign(sum=channels["sum"].map("{:,.3f}".format)), "channel")
     say("".join(f"\nnote: {note}" for note in summary["notes"]))
 
 
+@options.reads_tables()
 def detect(
     context: Context,
     model: options.Model,
-    file: options.Table,
+    file: options.Tables,
     out: Annotated[Path | None, Option(help="The CSV file of alarms to write.")] = None,
     labels: Annotated[
         str | None,
@@ -64,14 +58,6 @@ def detect(
     ] = None,
     false_alarms: options.FalseAlarms = None,
     plugin: options.Plugin = None,
-    tz: options.Tz = None,
-    date_order: options.DateOrder = None,
-    decimal: options.Decimal = None,
-    separator: options.Separator = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
-    time_column: options.TimeColumn = None,
-    tag_column: options.TagColumn = None,
     json: options.Json = False,
 ) -> None:
     """Run a model over a meter file."""
@@ -79,7 +65,7 @@ def detect(
     from hubsec.evaluation.labels import side_by_side
 
     outputs = (out, html, restored, incidents, state)
-    written = [options.output(path, model, file, labels) for path in outputs if path]
+    written = [options.output(path, model, *file, labels) for path in outputs if path]
     if len({path.resolve() for path in written}) < len(written):
         raise InputError(
             "--out, --html, --restored, --incidents and --state must be different files"
@@ -96,7 +82,9 @@ def detect(
         options=options.table_options(context),
     )
     if html:
-        hubsec.write_timeline(found, html, f"Alarms in {file.name}")
+        hubsec.write_timeline(
+            found, html, f"Alarms in {some(path.name or str(path) for path in file)}"
+        )
     summary = found.summary()
     if json:
         say_json(summary)
@@ -120,6 +108,7 @@ def detect(
     )
 
 
+@options.reads_tables(without=("sheet", "label_column", "attack_value", "normal_value"))
 def watch(
     context: Context,
     model: options.Model,
@@ -133,12 +122,6 @@ def watch(
     ] = None,
     false_alarms: options.FalseAlarms = None,
     plugin: options.Plugin = None,
-    tz: options.Tz = None,
-    date_order: options.DateOrder = None,
-    decimal: options.Decimal = None,
-    separator: options.Separator = None,
-    encoding: options.Encoding = None,
-    time_column: options.TimeColumn = None,
     json: Annotated[bool, Option("--json", hidden=True)] = True,
 ) -> None:
     """Print a JSON line when an alarm starts, gains a new cause, or clears."""

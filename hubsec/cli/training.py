@@ -13,11 +13,16 @@ from hubsec.errors import InputError
 NewModel = Annotated[Path, Option(help="The model file to write; it may be MODEL itself.")]
 
 
+@options.reads_tables()
 def train(
     context: Context,
     out: Annotated[Path, Option(help="The model file to write.")],
     env: Annotated[str | None, Option(help="An environment file, or a case.")] = None,
-    data: Annotated[Path | None, Option(help="A file of attack-free readings.")] = None,
+    data: Annotated[
+        list[Path] | None,
+        Option(metavar="FILE...", help="Files or a folder of attack-free readings."),
+    ] = None,
+    more: Annotated[list[Path] | None, Argument(hidden=True, metavar="")] = None,
     meter_map: Annotated[
         Path | None,
         Option(help="A CSV file of channel,meter,scale that ties your tags to the case."),
@@ -27,15 +32,6 @@ def train(
     ] = None,
     recipe: Annotated[Path | None, Option(help="A recipe file, as in models/.")] = None,
     false_alarms: options.FalseAlarms = None,
-    tz: options.Tz = None,
-    date_order: options.DateOrder = None,
-    decimal: options.Decimal = None,
-    separator: options.Separator = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
-    time_column: options.TimeColumn = None,
-    tag_column: options.TagColumn = None,
-    label_column: options.LabelColumn = None,
     seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
@@ -44,7 +40,10 @@ def train(
 
     if detector and recipe:
         raise InputError("give --detector or --recipe, not both")
-    options.output(out, env, data, recipe, meter_map)
+    if more and not data:
+        raise InputError(f'"{more[0]}" needs a flag in front; for readings it is --data')
+    data = [*data, *(more or ())] if data else None
+    options.output(out, env, *(data or ()), recipe, meter_map)
     chosen, reading = (
         read_recipe(recipe) if recipe else detector or RECOMMENDED,
         options.table_options(context),
@@ -61,58 +60,43 @@ def train(
     _save_fitted(fitted, out, json)
 
 
+@options.reads_tables()
 def update(
     context: Context,
     model: options.Model,
-    file: options.Table,
+    file: options.Tables,
     out: NewModel,
     plugin: options.Plugin = None,
-    tz: options.Tz = None,
-    date_order: options.DateOrder = None,
-    decimal: options.Decimal = None,
-    separator: options.Separator = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
-    time_column: options.TimeColumn = None,
-    tag_column: options.TagColumn = None,
-    label_column: options.LabelColumn = None,
     seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
     """Fit a model again, with newer attack-free readings."""
-    options.output(out, file)
+    options.output(out, *file)
     detector, reading = options.load_model(model, plugin), options.table_options(context)
     _save_fitted(hubsec.update_model(detector, file, seed=seed, options=reading), out, json)
 
 
+@options.reads_tables()
 def accept(
     context: Context,
     model: options.Model,
     out: NewModel,
     file: Annotated[
-        Path | None, Argument(metavar="[FILE]", help="The readings that show the incident.")
+        list[Path] | None,
+        Argument(metavar="[FILE...]", help="The readings that show the incident."),
     ] = None,
     state: Annotated[Path | None, Option(help="Or else the state of detect or watch.")] = None,
     incident: Annotated[
         list[int] | None, Option(metavar="ID", help="Which one, if several are open; repeatable.")
     ] = None,
     plugin: options.Plugin = None,
-    tz: options.Tz = None,
-    date_order: options.DateOrder = None,
-    decimal: options.Decimal = None,
-    separator: options.Separator = None,
-    encoding: options.Encoding = None,
-    sheet: options.Sheet = None,
-    time_column: options.TimeColumn = None,
-    tag_column: options.TagColumn = None,
-    label_column: options.LabelColumn = None,
     json: options.Json = False,
 ) -> None:
     """Take a standing bias as a real change in the plant."""
-    options.output(out, file, state)
+    options.output(out, *(file or ()), state)
     detector, reading = options.load_model(model, plugin), options.table_options(context)
     accepted = hubsec.accept_change(
-        detector, file, state=state, incidents=incident or (), options=reading
+        detector, file or None, state=state, incidents=incident or (), options=reading
     )
     accepted.save(out)
     if json:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import datetime
 from typing import Any, ClassVar, Protocol, Self, TypeAlias, runtime_checkable
 
@@ -21,6 +21,7 @@ from hubsec.detectors.training import HistoryTraining, Training
 from hubsec.errors import HubsecWarning, InputError, located
 from hubsec.formats.archive import read_archive, write_archive
 from hubsec.formats.files import PathLike
+from hubsec.formats.tables.conventions import PLAIN, Conventions
 from hubsec.support import Floats, Memory
 from hubsec.system.definition import Definition
 from hubsec.system.stream import Stream
@@ -77,6 +78,7 @@ class Detector:
         self.changes: tuple[Change, ...] = ()  # in the plant, as the user has accepted them
         self.ancestors: tuple[str, ...] = ()  # the fits that this one is an update of
         self.date_order: str | None = None  # of the training file; a live feed may need it
+        self._conventions = PLAIN  # and how it was read otherwise
         self.budget = None if false_alarms is None else per_day(false_alarms)
         self._fitted: tuple[ResidualModel, Calibration, float] | None = None
         self._threshold = np.inf
@@ -173,6 +175,7 @@ class Detector:
             "detector": self.name,
             "label": self.label,
             "date_order": self.date_order,
+            "conventions": self._conventions.stored(),
             "settings": self.settings.model_dump(),
             "learned": self.learned,
             "residual_model": {"kind": model.kind} | model.stored(),
@@ -198,6 +201,8 @@ class Detector:
             detector = kind(**stored["settings"])
             detector.label, detector.learned = str(stored["label"]), dict(stored["learned"])
             detector.date_order = stored["date_order"] and str(stored["date_order"])
+            if "conventions" in stored:
+                detector._conventions = Conventions.restore(stored["conventions"])
             model = restore_model(stored["residual_model"]["kind"], stored["residual_model"])
             calibration = Calibration.restore(stored["calibration"])
             detector._adopt(model, calibration, per_day(stored["false_alarms_per_day"]))
@@ -208,6 +213,14 @@ class Detector:
             time = pd.DatetimeIndex(["2021-01-01"])
             detector.detect(Stream(time, model.channels, np.zeros((1, len(model.channels)))))
         return detector
+
+
+def conventions_of(detector: Detector) -> Conventions:
+    """How files and feeds are to be read for a fitted detector."""
+    model, order = detector.model, detector.date_order
+    return replace(
+        detector._conventions, channels=model.channels, step_s=model.step_s, date_order=order
+    )
 
 
 def _warn_if_short(detector: Detector) -> None:

@@ -12,16 +12,20 @@ import pandas as pd
 
 from hubsec.catalogue import DetectorLike
 from hubsec.detectors.alarms import Digest, runs_of
-from hubsec.detectors.detector import Detector
+from hubsec.detectors.detector import Detector, conventions_of
 from hubsec.detectors.restoring import Restoration
 from hubsec.detectors.state import read_state, write_state
 from hubsec.errors import HubsecWarning, InputError, some
 from hubsec.evaluation.excerpts import Excerpts
 from hubsec.evaluation.labels import labels_from_file, score_alarms
 from hubsec.formats.files import PathLike, check_writable, reading
+from hubsec.formats.tables.clock.clock import Clock
+from hubsec.formats.tables.clock.sampler import Sampler
 from hubsec.formats.tables.intervals import read_intervals
 from hubsec.formats.tables.options import TableOptions
-from hubsec.formats.tables.reader import MeterTable, TableFile
+from hubsec.formats.tables.reader import TableFile
+from hubsec.formats.tables.sources import Paths, place_of
+from hubsec.formats.tables.table import MeterTable
 from hubsec.formats.tables.writer import csv_writer, write_csv
 from hubsec.support import DAY_S, Bools, Floats, track
 from hubsec.system.stream import Stream, microseconds
@@ -102,7 +106,8 @@ def _remarks(detector: Detector, stream: Stream) -> list[str]:
     step_s, trained = stream.step_s, detector.model.step_s
     if len(stream) > 20 and abs(np.log(step_s / trained)) > 0.5:
         warnings.warn(
-            f"the rows are {step_s:g} s apart, but the model learned from rows {trained:g} s apart",
+            f"the rows are {step_s:g} s apart, but the model learned from rows {trained:g} s apart"
+            + f"; --step-s {trained:g} puts them on its clock" * (step_s < trained),
             HubsecWarning,
             3,
         )
@@ -110,31 +115,31 @@ def _remarks(detector: Detector, stream: Stream) -> list[str]:
     return [f"{spare} channels are not in the model, and are not watched"] * (spare > 0)
 
 
-def _pieces(source: TableFile, data: PathLike, after_us: int) -> Iterator[MeterTable]:
+def _pieces(source: TableFile, place: str, after_us: int) -> Iterator[MeterTable]:
     """The file's pieces, without the rows that an earlier run has taken."""
     pieces, taken, fresh = source.pieces(), 0, False
     for _ in track(range(source.most_pieces), "Detecting"):
-        with reading(data):
+        with reading(place):
             if (piece := next(pieces, None)) is None:
                 continue
         old = int(np.searchsorted(microseconds(piece.stream.time), after_us, side="right"))
         taken += old
         if old < len(piece.stream):
             fresh, labels = True, None if piece.labels is None else piece.labels[old:]
-            yield replace(piece, stream=piece.stream[old:], labels=labels)
+            yield replace(piece, stream=piece.stream[old:], labels=labels, held=None)
     if not fresh:
         raise InputError(
-            f"{data}: has no row later than those that the state has seen; give the next file, "
+            f"{place}: has no row later than those that the state has seen; give the next file, "
             "or run this one without --state"
         )
     if taken:
-        text = f"{data}: the state has seen the first {taken:,} rows, so they are left out"
+        text = f"{place}: the state has seen the first {taken:,} rows, so they are left out"
         warnings.warn(text, HubsecWarning, stacklevel=3)
 
 
 def detect(
     model: DetectorLike,
-    data: PathLike,
+    data: Paths,
     *,
     out: PathLike | None = None,
     labels: PathLike | None = None,
@@ -149,8 +154,8 @@ def detect(
     ----------
     model : Detector, str or Path
         A fitted detector, or its model file.
-    data : str or Path
-        The meter file.
+    data : str, Path, or a list of them
+        The meter file, or several files or a folder to join.
     out : str or Path, optional
         A CSV file to write, with the score, alarm and suspects of each row, in time order.
     labels : str or Path, optional
@@ -191,15 +196,19 @@ def detect(
     if state and Path(state).exists():
         with read_state(state, detector, run.memory) as stored:
             feed = stored
+            if carried := feed.get("carried"):  # here, so that damage is named as such
+                Sampler(Clock(None), detector.model.channels).resume(carried)
     by_column = (
         labels is not None and not Path(labels).exists() and not Path(labels).suffix[1:].isalpha()
     )
-    with reading(data) as path:
+    place, after_us = place_of(data), int(run.memory["time"][0])
+    with reading(place):
         settings = options.replace(label_column=labels) if by_column else options
-        source = TableFile(path, settings, usual_order=detector.date_order)
+        source = TableFile(data, settings, conventions_of(detector), after_us=after_us)
+    source.carried, order = feed.get("carried"), source.date_order or detector.date_order
     if labels is not None and not by_column:  # now, so that a bad file stops the work early
         with reading(labels) as path:
-            read_intervals(path, options)
+            read_intervals(path, options, order)
     kept: list[tuple[pd.DatetimeIndex, Floats, Bools, Floats | None]] = []
     digest, excerpts = Digest(), Excerpts(detector.model.channels)
     seen = np.zeros(len(detector.model.channels), dtype=bool)
@@ -207,10 +216,10 @@ def detect(
         append, append_restored = (
             files.enter_context(csv_writer(path)) if path else None for path in (out, restored)
         )
-        for piece in _pieces(source, data, int(run.memory["time"][0])):
-            with reading(data):
+        for piece in _pieces(source, place, after_us):
+            with reading(place):
                 if not kept:
-                    notes = [*piece.notes, *_remarks(detector, piece.stream)]
+                    remarks = _remarks(detector, piece.stream)
                 stream = piece.stream.select(detector.model.channels)
                 alarms = run.feed(stream)
             seen |= np.isfinite(stream.values).any(axis=0)
@@ -232,6 +241,8 @@ def detect(
     times, scores, flags, marks = zip(*kept, strict=True)
     time = times[0].append(list(times[1:]))
     known = np.concatenate(marks) if by_column else None
+    if labels is not None and not by_column:
+        known = labels_from_file(labels, time, options, order)
     result = Detection(
         time,
         np.concatenate(scores),
@@ -239,13 +250,13 @@ def detect(
         digest.intervals(),
         detector.threshold,
         detector.false_alarms_per_day,
-        known if labels is None or by_column else labels_from_file(labels, time, options),
-        tuple(notes),
+        known,
+        (*piece.notes, *remarks),
         digest.incidents(),
         excerpts,
     )
     if incidents:
         write_csv(incidents, result.incidents)
     if state:  # last, so that a run that fails can be repeated
-        write_state(state, detector, run.memory, feed)
+        write_state(state, detector, run.memory, feed | {"carried": source.carried})
     return result

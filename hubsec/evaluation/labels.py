@@ -99,11 +99,17 @@ def score_alarms(time: pd.DatetimeIndex, alarm: Bools, labels: Floats) -> dict[s
 
 
 def labels_from_file(
-    path: PathLike, time: pd.DatetimeIndex, options: TableOptions | None = None
+    path: PathLike,
+    time: pd.DatetimeIndex,
+    options: TableOptions | None = None,
+    usual_order: str | None = None,
 ) -> Floats:
-    """Label `time` from a table of intervals with inclusive ends, or of times and labels."""
+    """Label `time` from a table of intervals with inclusive ends, or of times and labels.
+
+    `usual_order` is that of the readings' dates, which settles it if the labels' do not.
+    """
     with reading(path):
-        starts, ends, marks = read_intervals(Path(path), options or TableOptions())
+        starts, ends, marks = read_intervals(Path(path), options or TableOptions(), usual_order)
         if (starts.tz is None) != (time.tz is None):  # then both are on one clock
             time, starts, ends = (each.tz_localize(None) for each in (time, starts, ends))
         order = np.argsort(microseconds(time), kind="stable")

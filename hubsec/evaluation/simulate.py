@@ -10,7 +10,7 @@ from hubsec.attacks.injection import Injection
 from hubsec.attacks.scenarios import named_attack
 from hubsec.envs.environment import EnvironmentLike, load_environment
 from hubsec.errors import InputError
-from hubsec.formats.tables.reader import MeterTable
+from hubsec.formats.tables.table import MeterTable
 from hubsec.support import HOUR_S, Floats, generator
 
 _MOST_VALUES = 150_000_000

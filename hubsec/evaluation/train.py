@@ -13,7 +13,9 @@ from hubsec.errors import HubsecWarning, InputError, located
 from hubsec.formats.files import PathLike
 from hubsec.formats.meter_map import tie_channels
 from hubsec.formats.tables.options import TableOptions
-from hubsec.formats.tables.reader import MeterTable, read_table
+from hubsec.formats.tables.reader import read_table
+from hubsec.formats.tables.sources import Paths, place_of
+from hubsec.formats.tables.table import MeterTable
 from hubsec.system.metering import meter_points
 from hubsec.system.stream import Stream
 
@@ -32,7 +34,7 @@ def train(
     detector: DetectorLike = RECOMMENDED,
     *,
     environment: EnvironmentLike | None = None,
-    data: PathLike | MeterTable | Readings | None = None,
+    data: Paths | MeterTable | Readings | None = None,
     false_alarms: str | float | None = None,
     seed: int = 0,
     options: TableOptions | None = None,
@@ -46,8 +48,8 @@ def train(
         A name such as "glr", a recipe file, or "module:Class".
     environment : str, Path, Case or Environment, optional
         Alone, the plant to simulate. With `data`, the case whose equations are fitted to it.
-    data : str, Path or DataFrame, optional
-        Attack-free readings. With no `environment`, the model is learned from it alone.
+    data : str, Path, a list of them, or DataFrame, optional
+        Attack-free readings. With no `environment`, the model is learned from them alone.
     false_alarms : str or float, optional
         The budget, such as "1/week"; a number is per day.
     seed : int
@@ -85,7 +87,8 @@ def train(
         data = MeterTable(as_stream(data).without_labels(), None, ())
     table = data if isinstance(data, MeterTable) else read_table(data, options)
     made.date_order, made.notes = table.date_order, table.notes
-    stream, place = attack_free(table), "" if isinstance(data, MeterTable) else data
+    made._conventions = table._conventions
+    stream, place = attack_free(table), "" if isinstance(data, MeterTable) else place_of(data)
     if environment is None:
         with located(place):
             return with_notes(made.fit(stream, seed=seed))

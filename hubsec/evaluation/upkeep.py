@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from hubsec.catalogue import DetectorLike
 from hubsec.detectors.alarms import runs_of
 from hubsec.detectors.changes import Change, undone
-from hubsec.detectors.detector import Detector, Readings, as_stream
+from hubsec.detectors.detector import Detector, Readings, as_stream, conventions_of
 from hubsec.detectors.findings import OUT_OF_RANGE, STEPPED
 from hubsec.detectors.incidents import log
 from hubsec.detectors.learned.first_release import FirstReleaseModel
@@ -23,7 +24,9 @@ from hubsec.evaluation.detect import detect
 from hubsec.evaluation.train import attack_free, with_notes
 from hubsec.formats.files import PathLike, reading
 from hubsec.formats.tables.options import TableOptions
-from hubsec.formats.tables.reader import MeterTable, TableFile
+from hubsec.formats.tables.reader import TableFile
+from hubsec.formats.tables.sources import Paths, place_of
+from hubsec.formats.tables.table import MeterTable
 from hubsec.support import DAY_S
 from hubsec.system.stream import Stream, microseconds
 
@@ -42,9 +45,13 @@ def _own_copy(model: DetectorLike) -> Detector:
     return detector
 
 
+def _place(data: Paths | Readings | None) -> str:
+    return "" if data is None or isinstance(data, Stream | pd.DataFrame) else place_of(data)
+
+
 def accept_change(
     model: DetectorLike,
-    data: PathLike | Readings | None = None,
+    data: Paths | Readings | None = None,
     *,
     state: PathLike | None = None,
     incidents: Sequence[int] = (),
@@ -59,7 +66,7 @@ def accept_change(
     ----------
     model : Detector, str or Path
         A fitted detector, which is left as it is, or its model file.
-    data : str, Path or DataFrame, optional
+    data : str, Path, a list of them, or DataFrame, optional
         The readings in which the incident was found.
     state : str or Path, optional
         Or else the state file of `detect` or `watch`.
@@ -96,7 +103,7 @@ def accept_change(
     else:
         found = detect(detector, data or "", options=options).incidents
     detector.notes = ()
-    with located("" if isinstance(data, Stream | pd.DataFrame) else state or data):
+    with located(state or _place(data)):
         for incident in _chosen(found, incidents).to_dict("records"):
             change, note = _change(detector, incident)
             detector.changes, detector.notes = (*detector.changes, change), (*detector.notes, note)
@@ -139,7 +146,7 @@ def _change(detector: Detector, incident: dict[Any, Any]) -> tuple[Change, str]:
 
 def update_model(
     model: DetectorLike,
-    data: PathLike | Readings,
+    data: Paths | Readings,
     *,
     seed: int = 0,
     options: TableOptions | None = None,
@@ -153,7 +160,7 @@ def update_model(
     ----------
     model : Detector, str or Path
         A detector that was trained on a file alone, which is left as it is, or its model file.
-    data : str, Path or DataFrame
+    data : str, Path, a list of them, or DataFrame
         The newer readings. Rows that are labelled as attacks are left out.
     seed : int
         Fixes everything that is random.
@@ -178,14 +185,16 @@ def update_model(
             "only a model that was learned from a file alone can be updated; train this one again "
             "with its case"
         )
-    if in_memory := isinstance(data, Stream | pd.DataFrame):
+    if isinstance(data, Stream | pd.DataFrame):
         table = MeterTable(as_stream(data))
     else:
-        with reading(data) as path:
-            table = TableFile(
-                path, options or TableOptions(), usual_order=detector.date_order
-            ).read()
-    with located("" if in_memory else data):
+        with reading(place_of(data)):
+            usual = conventions_of(detector)
+            source = TableFile(data, options or TableOptions(), usual, after_us=_last_us(detector))
+            table = source.read()
+        # The clock stays that of the history, which the new rows have been put on.
+        detector._conventions = replace(table._conventions, clock=usual.clock)
+    with located(_place(data)):
         history, notes = _joined(detector, attack_free(table).advancing())
         ancestors = (*detector.ancestors, identity(detector))[-_ANCESTORS:]
         detector.budget = detector.false_alarms_per_day
@@ -193,6 +202,12 @@ def update_model(
     detector.ancestors, detector.notes = ancestors, (*table.notes, *notes)
     detector.date_order = table.date_order or detector.date_order
     return with_notes(detector)
+
+
+def _last_us(detector: Detector) -> int:
+    """The end of the model's history, after which rows with no time of their own follow."""
+    checks = getattr(detector.model, "checks", None)
+    return int(microseconds(checks.history.time)[-1]) if checks else -1
 
 
 def _joined(detector: Detector, given: Stream) -> tuple[Stream, list[str]]:

@@ -10,6 +10,7 @@ from hubsec.errors import InputError, located, suggest
 from hubsec.formats.files import PathLike, reading
 from hubsec.formats.tables.cells import Cells
 from hubsec.formats.tables.options import TableOptions
+from hubsec.formats.tables.sources import Source
 from hubsec.system.stream import channel_key
 
 _COLUMNS = ("channel", "meter", "scale")
@@ -50,7 +51,7 @@ def _find(name: str, known: Sequence[str], problem: str) -> str:
 
 def _numbered_rows(path: Path) -> tuple[list[tuple[int, list[str]]], str | None]:
     """The rows that are not blank, each with its line; and the separator."""
-    cells = Cells(path, TableOptions())
+    cells = Cells(Source.of(path), TableOptions())
     rows = [(1, cells.header)] if cells.header else []
     for block in cells.blocks():
         rows += zip(block.lines.tolist(), block.rows(len(block)), strict=True)

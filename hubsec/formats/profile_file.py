@@ -1,5 +1,6 @@
 """Profiles that a case file takes from other files."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from hubsec.errors import InputError, some
 from hubsec.formats.files import reading
+from hubsec.formats.tables.conventions import PLAIN
 from hubsec.formats.tables.options import TableOptions
 from hubsec.formats.weather import Quantity, read_weather, weather_path
 from hubsec.system.definition import Definition, Flag, Name, Number, Positive
@@ -42,9 +44,13 @@ class FileProfile(TableOptions):
         from hubsec.formats.tables.reader import TableFile
 
         with reading(folder / self.file) as path:
-            options = self.replace(tz=self.tz or time.zone)
-            source = TableFile(path, options, need_time=False)
-            stream = source.read().stream
+            options = self.replace(tz=self.tz or time.zone, stale_s=self.stale_s or 0)
+            usual = replace(PLAIN, channels=(self.column,) if self.column else ())
+            source = TableFile(path, options, usual, need_time=False)
+            table = source.read()
+            stream, clock = table.stream, table._conventions.clock
+            if clock and clock.step_us and not self.step_s:
+                raise InputError("its tags have different times; set step_s to sample them")
             if self.column is None and len(stream.channels) > 1:
                 raise InputError(f"has several columns ({some(stream.channels)}); set column")
             stream = stream.select([self.column or stream.channels[0]])
@@ -52,7 +58,7 @@ class FileProfile(TableOptions):
             if source.has_time:
                 return self._timed(stream, origin)
             values = tuple((stream.values[:, 0] * self.scale).tolist())
-            step_h = self.step_h or time.step_h
+            step_h = self.step_h or (self.step_s and self.step_s / 3600) or time.step_h
             return Profile(values=values, step_h=step_h, repeat=self.repeat, source=origin)
 
     def _timed(self, stream: Stream, origin: str) -> Profile:

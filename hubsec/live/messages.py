@@ -1,4 +1,4 @@
-"""Turns a feed's messages, CSV lines or JSON objects, into rows of a stream."""
+"""Turns a feed's messages, CSV lines or JSON objects, into rows or single readings."""
 
 import csv
 import itertools
@@ -7,56 +7,52 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-import pandas as pd
-import pyarrow.compute as pc
-
 from hubsec.errors import InputError, located
-from hubsec.formats.tables import stamps
 from hubsec.formats.tables.cells import MOST_COLUMNS, Block, detect_separator
-from hubsec.formats.tables.clock import TimeColumns
-from hubsec.formats.tables.layout import detect_layout
+from hubsec.formats.tables.columns.roles import number_repeats
+from hubsec.formats.tables.columns.tags import VALUE_NAME
+from hubsec.formats.tables.columns.units import UNIT_COLUMN
+from hubsec.formats.tables.conventions import Conventions
+from hubsec.formats.tables.layout import clean_name
 from hubsec.formats.tables.options import TableOptions
-from hubsec.formats.tables.values import Column
-from hubsec.support import Bools, Floats, Ints
+from hubsec.formats.tables.times import stamps
+from hubsec.formats.tables.times.weighing import TIME_NAME
+from hubsec.live.readings import FeedValues, Samples
+from hubsec.live.times import FeedTimes
 from hubsec.system.stream import Stream, channel_key, find_channels
 
 _TIME_KEYS = ("time", "timestamp", "datetime", "ts", "date", "t")
 _MOST_TITLE_LINES = 50
+_SINGLE = ["time", "tag", "value", "quality", "unit"]  # the row that one reading's object makes
 
 
 class Parser:
     """Parses batch after batch, and counts under "malformed" what it cannot.
 
     CSV lines need a header first, unless `headless` lets them default to the time and then the
-    channels in the model's order. A JSON object has a time, and any channels by name.
+    channels in the model's order. A JSON object has a time, and any channels by name. Or else
+    a line or an object is one reading, with a time, a tag and a value.
     """
 
     def __init__(
-        self,
-        channels: Sequence[str],
-        options: TableOptions,
-        counts: Counter[str],
-        *,
-        usual_order: str | None = None,
-        headless: bool = False,
+        self, options: TableOptions, usual: Conventions, counts: Counter[str], *, headless: bool
     ) -> None:
         self.header: str | None = None
-        self.date_order: str | None = options.date_order
-        self._channels, self._options, self._counts = tuple(channels), options, counts
-        self._usual_order, self._titles = usual_order, itertools.count(1)
-        self._keys = {channel_key(name): k for k, name in enumerate(channels, start=1)}
+        self.times = FeedTimes(options, usual)
+        self._values = FeedValues(options, usual, counts)
+        self._channels, self._options, self._counts = usual.channels, options, counts
+        self._titles = itertools.count(1)
+        self._ordered = ["time", *usual.channels]
+        self._named = [*self._ordered, "quality"]  # the row that any other object makes
+        self._keys = {channel_key(name): k for k, name in enumerate(usual.channels, start=1)}
         self._keys |= dict.fromkeys(
             map(channel_key, [options.time_column] if options.time_column else _TIME_KEYS), 0
         )
-        self._ordered = ["time", *channels]
         self._names, self._separator = self._ordered if headless else [], options.separator or ","
-        self._times: dict[tuple[str, ...], TimeColumns] = {}
-        self._latest = stamps.INVALID
 
-    def parse(self, messages: Sequence[str]) -> list[Stream]:
-        """Return the usable messages in the order that they came, as one stream or a few."""
-        streams: list[Stream | None] = []
+    def parse(self, messages: Sequence[str]) -> list[Stream | Samples]:
+        """Return the usable messages in the order that they came, in one piece or a few."""
+        pieces: list[Stream | Samples | None] = []
         rows: list[list[str]] = []
         names = self._names
         for message in filter(None, (each.strip("\ufeff\r\n\x1a") for each in messages)):
@@ -64,10 +60,10 @@ class Parser:
                 self._object(message) if message.lstrip()[:1] == "{" else self._line(message)
             )
             if row and its_names is not names:
-                streams.append(self._rows(rows, names))
+                pieces.append(self._rows(rows, names))
                 rows, names = [], its_names
             rows += [row] if row else []
-        return [stream for stream in (*streams, self._rows(rows, names)) if stream]
+        return [piece for piece in (*pieces, self._rows(rows, names)) if piece]
 
     def _skip(self) -> tuple[None, list[str]]:
         self._counts["malformed"] += 1
@@ -79,12 +75,30 @@ class Parser:
         except (ValueError, RecursionError):
             return self._skip()
         nested = [value for value in data.values() if isinstance(value, dict)]
-        row, found = [""] * len(self._ordered), set()
+        row, found, others = [""] * len(self._named), set(), {}
         for key, value in (pair for each in (*nested, data) for pair in each.items()):
-            if (at := self._keys.get(key, self._keys.get(channel_key(key)))) is not None:
-                row[at] = "" if value is None else str(value).encode(errors="replace").decode()
+            cell = "" if value is None else str(value).encode(errors="replace").decode()
+            if (at := self._keys.get(key, self._keys.get(channel_key(key)))) is None:
+                others[key.lower()] = cell
+            else:
+                row[at] = cell
                 found.add(at)
-        return (row, self._ordered) if 0 in found and len(found) > 1 else self._skip()
+        row[-1] = others.get("quality", "")
+        if 0 not in found:
+            return self._skip()
+        return (row, self._named) if len(found) > 1 else self._single(row[0], row[-1], others)
+
+    def _single(
+        self, time: str, quality: str, cells: dict[str, str]
+    ) -> tuple[list[str] | None, list[str]]:
+        """An object with a value, and one of the model's channels under any key."""
+        value = next((key for key in cells if VALUE_NAME.match(key)), None)
+        if value is None or len(cells) < 2:
+            return self._skip()
+        tags = (cell for key, cell in cells.items() if key != value)
+        tag = next((cell for cell in tags if self._keys.get(channel_key(cell))), "")
+        unit = next((cells[key] for key in cells if UNIT_COLUMN.fullmatch(key)), "")
+        return [time, tag, cells[value], quality, unit], _SINGLE
 
     def _line(self, line: str) -> tuple[list[str] | None, list[str]]:
         if self._names and line != self.header:
@@ -94,9 +108,11 @@ class Parser:
                 return row[:width], self._names
         separator = self._options.separator or detect_separator(line)
         if self._is_header(row := _split(line, separator)):
-            names = [name.removeprefix("'") for name in row]
+            names = list(map(clean_name, row))
+            numbered = zip(names, number_repeats(names), strict=True)
+            names = [new if self._is_wide([new]) else name for name, new in numbered]
             with located("the feed's header"):
-                find_channels(self._channels, names)
+                find_channels(self._channels if self._is_wide(names) else (), names)
             if names != self._names:
                 self._names = names
             self.header, self._separator = line, separator
@@ -113,78 +129,34 @@ class Parser:
     def _is_header(self, row: list[str]) -> bool:
         if not row or row[0].lstrip()[:1].isdigit():
             return False
-        return any(self._keys.get(channel_key(cell.removeprefix("'"))) for cell in row)
+        if self._names and not self._is_wide(self._names):  # its lines name channels too
+            return self._is_long(row)
+        return self._is_wide(row) or self._is_long(row)
 
-    def _rows(self, rows: list[list[str]], names: list[str]) -> Stream | None:
+    def _is_wide(self, names: list[str]) -> bool:
+        return any(self._keys.get(channel_key(name.removeprefix("'"))) for name in names)
+
+    def _is_long(self, names: list[str]) -> bool:
+        timed = any(TIME_NAME.search(name) or name == self._options.time_column for name in names)
+        named = timed and len(names) > 2 and bool(self._values.value_columns(names))
+        return named and not self._is_wide(names) and not stamps.look_like_dates(names).any()
+
+    def _rows(self, rows: list[list[str]], names: list[str]) -> Stream | Samples | None:
         if not rows:
             return None
-        block = Block.of_rows(range(len(rows)), rows)
-        times, zoned = self._read_times(block, names)
-        good = times != stamps.INVALID
+        block, in_json = (
+            Block.of_rows(range(len(rows)), rows),
+            names is self._named or names is _SINGLE,
+        )
+        self.times.by_tag = names is _SINGLE or not self._is_wide(names)
+        chosen = None if in_json or names is self._ordered else self._options.time_column
+        time, good = self.times.read(block, names, chosen)
         self._counts["malformed"] += int((~good).sum())
         if not good.any():
             return None
-        columns = find_channels(self._channels, names)
-        values = np.column_stack([self._numbers(block, column) for column in columns])
-        return Stream(
-            self._placed(times[good], bool(zoned[good].all())), self._channels, values[good]
-        )
-
-    def _numbers(self, block: Block, column: int) -> Floats:
-        comma = (
-            self._separator != "," and pc.any(pc.match_substring(block.raw(column), ",")).as_py()
-        )
-        return Column(column, "", point=self._options.decimal or ("," if comma else ".")).parse(
-            block
-        )
-
-    def _read_times(self, block: Block, names: list[str]) -> tuple[Ints, Bools]:
-        nothing = np.full(len(block), stamps.INVALID), np.zeros(len(block), dtype=bool)
-        if (time := self._times.get(tuple(names))) is None:
-            head = block.rows(100)
-            if not any(map(any, head)):
-                return nothing
-            chosen = None if names is self._ordered else self._options.time_column
-            time = detect_layout(head, list(range(len(head))), names, chosen).time
-            if time.kind == "none":
-                return nothing
-            if len(head) > 1 or len(time.columns) > 1 or time.kind != "text":
-                self._times = {tuple(names): time}
-        reading = time.read(block)
-        return reading.times.get(self._order(reading), reading.times["ymd"]), reading.zoned
-
-    def _order(self, reading: stamps.Reading) -> str:
-        if self.date_order:
-            return self.date_order
-        valid = {order: times != stamps.INVALID for order, times in reading.times.items()}
-        most = max(marks.sum() for marks in valid.values())
-        fitting = {o: reading.times[o][marks] for o, marks in valid.items() if marks.sum() == most}
-        if len(fitting) == len(valid) and all(
-            np.array_equal(t, fitting["ymd"]) for t in fitting.values()
-        ):
-            return "ymd"
-        usual = self._usual_order if self._usual_order in fitting else None
-        self.date_order = (
-            usual or stamps.choose_order(fitting, reading.dotted, "the feed's dates")[0]
-        )
-        return self.date_order
-
-    def _placed(self, times: Ints, zoned: bool) -> pd.DatetimeIndex:
-        index, zone = pd.DatetimeIndex(times.view("M8[us]"), name="time"), self._options.tz
-        if zoned or not zone:
-            return index.tz_localize("UTC").tz_convert(zone or "UTC") if zoned else index
-        summer, winter = (
-            index.tz_localize(zone, np.full(len(index), dst), "shift_forward").asi8.copy()
-            for dst in (True, False)
-        )
-        # In the hour that the clocks repeat, a time that has passed already is the second one.
-        for row in np.flatnonzero(summer != winter):
-            if summer[row] <= max(self._latest, summer[:row].max(initial=stamps.INVALID)):
-                summer[row] = winter[row]
-        self._latest = max(self._latest, int(summer.max()))
-        return (
-            pd.DatetimeIndex(summer.view("M8[us]"), name="time").tz_localize("UTC").tz_convert(zone)
-        )
+        self._values.separator = "," if in_json else self._separator
+        read = self._values.long if self.times.by_tag else self._values.wide
+        return read(time, block.where(good), names)
 
 
 def _split(line: str, separator: str) -> list[str]:

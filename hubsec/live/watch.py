@@ -9,14 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from hubsec.detectors.detector import Detector
+from hubsec.detectors.detector import Detector, conventions_of
 from hubsec.detectors.incidents import log
 from hubsec.detectors.state import read_state, write_state
 from hubsec.errors import some
 from hubsec.formats.files import PathLike
 from hubsec.formats.tables.options import TableOptions
 from hubsec.live.feeds import Feed
+from hubsec.live.gathering import Gatherer
 from hubsec.live.messages import Parser
+from hubsec.live.readings import Samples
 from hubsec.support import Memory
 from hubsec.system.stream import Stream, microseconds
 
@@ -47,16 +49,12 @@ class Watcher:
             dict.fromkeys(("rows", "malformed", "late", "repeated"), 0)
         )
         self._detector, self._feed, self._state, self._run = detector, feed, state, detector.start()
-        self._parser = Parser(
-            detector.model.channels,
-            options or TableOptions(),
-            self.counts,
-            usual_order=detector.date_order,
-            headless=feed.headless,
-        )
+        options, usual = options or TableOptions(), conventions_of(detector)
+        self._parser = Parser(options, usual, self.counts, headless=feed.headless)
+        self._gatherer = Gatherer(options, usual, self.counts)
         self._missing = np.zeros(len(detector.model.channels), dtype=np.int64)
         self._memory: Memory = self._run.memory | {"missing": self._missing}
-        self._unconfirmed: Stream | None = None
+        self._unconfirmed: Stream | Samples | None = None
         if state and Path(state).exists():
             self._restore(state)
         self._store()  # an unwritable state file should show now, not at the first message
@@ -68,7 +66,7 @@ class Watcher:
                 heard, quiet = time.monotonic(), False
                 for stream in self._parser.parse(batch):
                     for part in self._confirmed(stream):
-                        yield from self._events(part)
+                        yield from self._events(self._gathered(part))
                 self._store()
                 self._feed.settled()
             elif (
@@ -78,10 +76,14 @@ class Watcher:
                 quiet = True
                 _log.warning("the whole feed has been silent for %.0f s", waited)
         if self._unconfirmed:
-            yield from self._events(self._unconfirmed)
-            self._store()
+            yield from self._events(self._gathered(self._unconfirmed))
+        yield from self._events(self._gatherer.finish())
+        self._store()
 
-    def _confirmed(self, stream: Stream) -> Iterator[Stream]:
+    def _gathered(self, readings: Stream | Samples) -> Stream | None:
+        return self._gatherer.take(readings, int(self._memory["time"][0])) if readings else None
+
+    def _confirmed(self, stream: Stream | Samples) -> Iterator[Stream | Samples]:
         """Hold back a leap into the future: one wrong clock would make all else look late."""
         leap = _LEAP_STEPS * self._detector.model.step_s * 1e6
         while len(stream):
@@ -100,11 +102,8 @@ class Watcher:
             yield stream[:first]
             self._unconfirmed, stream = stream[first : first + 1] or None, stream[first + 1 :]
 
-    def _events(self, stream: Stream) -> Iterator[dict[str, Any]]:
-        times = microseconds(stream.time)
-        latest = np.maximum.accumulate(np.append(self._memory["time"], times))[:-1]
-        self.counts.update(late=int((times < latest).sum()), repeated=int((times == latest).sum()))
-        if not len(stream := stream.where(times > latest)):
+    def _events(self, stream: Stream | None) -> Iterator[dict[str, Any]]:
+        if not stream:
             return
         self.counts["rows"] += len(stream)
         self._report_silence(stream)
@@ -145,12 +144,16 @@ class Watcher:
             feed = {
                 "position": self._feed.position,
                 "header": self._parser.header,
-                "date_order": self._parser.date_order,
+                "date_order": self._parser.times.date_order,
+                "counts": self.counts,
             }
-            write_state(self._state, self._detector, self._memory, feed | {"counts": self.counts})
+            write_state(self._state, self._detector, self._memory, feed | self._gatherer.stored())
 
     def _restore(self, state: PathLike) -> None:
         with read_state(state, self._detector, self._memory) as stored:
+            times = self._parser.times
+            times.latest_us = int(self._memory["time"][0])
+            self._gatherer.resume(stored)
             if "counts" not in stored:  # it comes from `detect`
                 return
             self.counts.update({key: int(stored["counts"][key]) for key in self.counts})
@@ -158,5 +161,5 @@ class Watcher:
                 inode, offset = int(position["inode"]), max(int(position["offset"]), 0)
                 tail = bytes.fromhex(position["tail"]).hex()
                 self._feed.position = {"inode": inode, "offset": offset, "tail": tail}
-            self._parser.date_order = self._parser.date_order or stored["date_order"]
+            times.date_order = times.date_order or stored["date_order"]
             self._parser.parse([stored["header"]] if stored["header"] else [])

@@ -14,6 +14,7 @@ from hubsec import __version__
 from hubsec.formats.files import PathLike, write_text
 from hubsec.report.cells import cells, heading, shown
 from hubsec.report.style import styled
+from hubsec.support import printable
 
 
 class Page:
@@ -50,4 +51,5 @@ class Page:
             loader=PackageLoader("hubsec.report"), autoescape=True, trim_blocks=True
         )
         page = templates.get_template("page.html")
-        write_text(path, page.render(title=self._title, blocks=self._blocks, version=__version__))
+        html = page.render(title=self._title, blocks=self._blocks, version=__version__)
+        write_text(path, printable(html))

@@ -1,9 +1,5 @@
 """A recorded data set: its files, what to fit on, and which trials to run."""
 
-import gzip
-import tempfile
-import zlib
-from collections import Counter
 from datetime import date
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -15,10 +11,9 @@ from pydantic import model_validator
 from hubsec.errors import InputError, located
 from hubsec.evaluation.labels import labels_from_file
 from hubsec.evaluation.train import attack_free
-from hubsec.formats.archive import MOST_UNPACKED_BYTES
-from hubsec.formats.files import reading
 from hubsec.formats.tables.options import TableOptions
-from hubsec.formats.tables.reader import MeterTable, TableFile
+from hubsec.formats.tables.reader import read_table
+from hubsec.formats.tables.table import MeterTable
 from hubsec.studies.faults import Faults, Injected
 from hubsec.support import Floats
 from hubsec.system.definition import Count, Name, Positive
@@ -70,24 +65,22 @@ class Dataset(TableOptions):
         paths = sorted(Path(pattern.anchor).glob(str(pattern.relative_to(pattern.anchor))))
         if not paths:
             raise InputError(f"{pattern}: no such file; give the data folder with --data")
-        tables = {path: self._read(path) for path in paths}
-        tables = {pattern: _joined(tables)} if self.join else tables
+        groups = {pattern: paths} if self.join else {path: [path] for path in paths}
+        tables = {name: self._read(group) for name, group in groups.items()}
         width = len(next(iter(tables.values())).stream.channels)
-        train = attack_free(self._read(folder / self.train, width)) if self.train else None
+        train = attack_free(self._read([folder / self.train], width)) if self.train else None
         return [self._split(folder, path, table, train) for path, table in tables.items()]
 
-    def _read(self, path: Path, width: int | None = None) -> MeterTable:
-        with reading(path), tempfile.TemporaryDirectory() as scratch:
-            if path.suffix == ".gz":
-                path = _unpacked(path, Path(scratch))
-            if self.matrix_step_s:
-                return _matrix(path, self.matrix_step_s, width)
-            return TableFile(path, self).read()
+    def _read(self, paths: list[Path], width: int | None = None) -> MeterTable:
+        if not self.matrix_step_s:
+            return read_table(paths, self)
+        table = read_table(paths, self.replace(step_s=self.matrix_step_s))
+        return _as_matrix(table, self.matrix_step_s, width)
 
     def _split(self, folder: Path, path: Path, table: MeterTable, train: Stream | None) -> Split:
         stream, labels = table.stream, table.labels
         if self.labels:
-            labels = labels_from_file(folder / self.labels, stream.time, self)
+            labels = labels_from_file(folder / self.labels, stream.time, self, table.date_order)
         elif self.attack_row and path.name not in self.attack_free:
             labels = (np.arange(len(stream)) >= self.attack_row) * 1.0
         labels = np.zeros(len(stream)) if labels is None else labels
@@ -108,40 +101,9 @@ class Dataset(TableOptions):
         return Split(attack_free(history), stream[cut:], labels[cut:])
 
 
-def _unpacked(path: Path, folder: Path) -> Path:
-    try:
-        with gzip.open(path) as packed:
-            content = packed.read(MOST_UNPACKED_BYTES + 1)
-    except (EOFError, zlib.error) as error:
-        raise InputError(f"is damaged: {error}") from None
-    if len(content) > MOST_UNPACKED_BYTES:
-        raise InputError(f"unpacks to more than {MOST_UNPACKED_BYTES >> 20:,} MiB")
-    (folder / path.stem).write_bytes(content)
-    return folder / path.stem
-
-
-def _matrix(path: Path, step_s: float, width: int | None) -> MeterTable:
-    """Numbers between blanks, turned over if only that gives `width` channels."""
-    try:
-        values = np.loadtxt(path, ndmin=2)
-    except ValueError as error:
-        raise InputError(f"is no matrix of numbers: {error}") from None
+def _as_matrix(table: MeterTable, step_s: float, width: int | None) -> MeterTable:
+    """Bare numbers, turned over if only that gives `width` channels."""
+    values = table.stream.values
     values = values.T.copy() if values.shape[0] == width != values.shape[1] else values
     time = pd.date_range("2000-01-01", periods=len(values), freq=pd.Timedelta(seconds=step_s))
     return MeterTable(Stream(time, tuple(f"x{k + 1}" for k in range(values.shape[1])), values))
-
-
-def _joined(tables: dict[Path, MeterTable]) -> MeterTable:
-    """A name that several files have for the same times gets each file's name in front."""
-    columns = [
-        (path, name, series)
-        for path, table in tables.items()
-        for name, series in table.stream.advancing().to_frame().items()
-    ]
-    starts = Counter((name, series.index[0]) for _, name, series in columns)
-    parts: dict[str, list[pd.Series]] = {}
-    for path, name, series in columns:
-        prefix = f"{path.name.partition('.')[0]} " * (starts[name, series.index[0]] > 1)
-        parts.setdefault(f"{prefix}{name}", []).append(series)
-    whole = {name: pd.concat(each).groupby(level=0).first() for name, each in parts.items()}
-    return MeterTable(Stream.from_frame(pd.DataFrame(whole).sort_index()))

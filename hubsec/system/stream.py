@@ -10,18 +10,30 @@ import numpy as np
 import pandas as pd
 
 from hubsec.errors import InputError, some, suggest
-from hubsec.support import Bools, Floats, Ints
+from hubsec.support import Bools, Floats, Ints, printable
 
 _LABEL_NAME = re.compile(
-    r"att[ _]?flag|(?:is[ _]?|under[ _])?(?:attack(?:ed)?|anomaly|anomalous)"
-    r"(?:[ _]?(?:flag|label).*)?"
-    r"|labels?|normal/attack|ground[ _]?truth|change[ _]?point",
+    r"att[ _]?flag|normal ?/ ?attack|change[ _]?point|.*ground[ _]?truth.*"
+    r"|(?:is[ _]?|under[ _])?(?:attack(?:ed|s)?|anomaly|anomalous|malicious|intrusion)"
+    r"(?:[ _]?(?:flag|label|lable|type|class|cat|id|p?\d).*)?"
+    r"|(?:.*[ _])?(?:label|lable)s?(?:[ _]?(?:n|num|bin|binary|id|\d+))?(?: ?\(.*)?"
+    r"|is[ _]?(?:fault|faulty|event|outlier)|fault[ _]?(?:number|class)",
+    re.IGNORECASE,
+)
+# Meters have these names too, so the cells decide.
+_MAYBE_LABEL_NAME = re.compile(
+    r"events?|fault|faulty|fault[ _]?(?:type|flag)|(?:machine[ _])?failure|machine[ _]status"
+    r"|class|target|marker|outlier|(?:is[ _]?)?normal|attack.*|label.*",
     re.IGNORECASE,
 )
 
 
 def is_label_name(name: str) -> bool:
-    return _LABEL_NAME.fullmatch(name.strip()) is not None
+    return len(name) < 200 and _LABEL_NAME.fullmatch(name.strip()) is not None
+
+
+def may_be_label_name(name: str) -> bool:
+    return _MAYBE_LABEL_NAME.fullmatch(name.strip()) is not None
 
 
 def microseconds(time: pd.DatetimeIndex) -> Ints:
@@ -31,7 +43,7 @@ def microseconds(time: pd.DatetimeIndex) -> Ints:
 
 def channel_key(name: str) -> str:
     """The form in which names are compared: case, padding and accents' coding do not count."""
-    return unicodedata.normalize("NFC", " ".join(name.split())).casefold()
+    return unicodedata.normalize("NFC", printable(" ".join(name.split()))).casefold()
 
 
 def find_channels(wanted: Sequence[str], channels: Sequence[str]) -> list[int]:
@@ -107,7 +119,11 @@ class Stream:
 
     def without_labels(self) -> "Stream":
         """Leave out channels that are named like labels, as a table from pandas may have."""
-        return self.select([name for name in self.channels if not is_label_name(name)])
+        kept = []
+        for name, values in zip(self.channels, self.values.T, strict=True):
+            marks = may_be_label_name(name) and np.isin(values[~np.isnan(values)], (-1, 0, 1)).all()
+            kept += [] if marks or is_label_name(name) else [name]
+        return self.select(kept)
 
     def seconds_since(self, origin: pd.Timestamp) -> Floats:
         """Each row's time after `origin`. If either has no zone, both are on one clock."""

@@ -7,10 +7,9 @@ import re
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, time, timedelta
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,7 @@ from hubsec.errors import InputError, some, suggest
 from hubsec.formats.archive import check_unpacked_size
 from hubsec.formats.files import detect_encoding
 from hubsec.formats.tables.options import TableOptions
+from hubsec.formats.tables.sources import NoReadingsError, Source
 from hubsec.support import Bools, Ints
 
 MOST_COLUMNS = 20_000
@@ -65,6 +65,9 @@ class Block:
         columns = [head.text(index).to_pylist() for index in range(len(self.columns))]
         return [list(row) for row in zip(*columns, strict=True)]
 
+    def take(self, rows: Ints) -> "Block":
+        return Block(self.lines[rows], [column.take(rows) for column in self.columns])
+
     def where(self, keep: Bools) -> "Block":
         if keep.all():
             return self
@@ -72,44 +75,65 @@ class Block:
 
 
 class Cells:
-    """A CSV, xlsx or Parquet file, recognised by its content. It can be read more than once."""
+    """A CSV, xlsx or Parquet file, recognised by its content. It can be read more than once.
 
-    def __init__(self, path: Path, options: TableOptions) -> None:
+    Up to `kept_bytes` of its cells stay in memory, so that they are split only once.
+    """
+
+    def __init__(self, source: Source, options: TableOptions, kept_bytes: int = 0) -> None:
+        self.name, self.listed = source.name, source.listed
         self.notes: list[str] = []
         self.separator: str | None = None
         self.header: list[str] | None = None  # only where the format itself names the columns
-        self._path, self._options = path, options
-        # A pipe can be read only once.
-        self._held = None if path.is_file() or not path.exists() else path.read_bytes()
+        self._open, self._options = source.open, options
+        self._kept: list[Block] | None = None
+        self._kept_bytes = kept_bytes
+        self._split: Callable[[], Iterator[Block]]
         with self._open() as file:
             head = file.read(2**20)
         if head.startswith(b"PK\x03\x04"):
-            self._sheet = self._read_sheet()
-            self._blocks = lambda: iter([self._sheet])
+            self._kept = [self._read_sheet()]
         elif head.startswith(b"PAR1"):
-            self._blocks = self._parquet_blocks
+            self._split = self._parquet_blocks
         elif head.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError("is an old or encrypted Excel file; save it as .xlsx or CSV")
-        elif head.startswith(b"\x1f\x8b"):
-            raise InputError("is compressed; unpack it first")
         else:
             self._encoding = options.encoding or self._detect_encoding(head)
             start = head.decode(self._encoding, errors="replace").lstrip("\ufeff")
             self.separator = options.separator or detect_separator(start)
-            self._blocks = self._text_blocks
+            self._split = self._text_blocks
 
     def blocks(self) -> Iterator[Block]:
-        return self._blocks()
+        if self._kept is not None:
+            yield from self._kept
+            return
+        kept, size = [], 0
+        for block in self._split():
+            size += sum(column.nbytes for column in block.columns)
+            if size <= self._kept_bytes:
+                kept.append(block)
+            else:
+                kept.clear()
+            yield block
+        if size <= self._kept_bytes:
+            self._kept = kept
 
-    def _open(self) -> Any:
-        return self._path.open("rb") if self._held is None else io.BytesIO(self._held)
+    def first(self) -> Block:
+        return next(self.blocks(), Block.of_rows([], []))
+
+    def keep(self) -> None:
+        """Hold all cells in memory, for a file that will be gone through many times."""
+        self._kept = list(self.blocks())
 
     def _detect_encoding(self, head: bytes) -> str:
         if head.isascii() and b"\0" not in head:  # the first accent may come much later
             with self._open() as file:
                 pieces = iter(lambda: file.read(2**20) + file.readline(2**16), b"")
                 head = next((piece for piece in pieces if not piece.isascii()), head)
-        encoding = detect_encoding(head)
+        try:
+            encoding = detect_encoding(head)
+        except InputError as error:
+            raise NoReadingsError(str(error)) from None
         if not encoding.startswith("utf"):
             self.notes.append(f"not UTF-8, so read as {encoding} (--encoding overrides)")
         return encoding

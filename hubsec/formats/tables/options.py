@@ -1,11 +1,11 @@
 """The settings that decide what a table leaves open."""
 
 import codecs
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator
+from pydantic import AfterValidator, BeforeValidator, Field
 
-from hubsec.system.definition import Definition, Name
+from hubsec.system.definition import Definition, Name, Number
 from hubsec.system.timeline import Zone
 
 
@@ -24,8 +24,37 @@ def _one_character(text: str) -> str:
     return text
 
 
+def _listed(given: Any) -> Any:
+    return given if isinstance(given, list | tuple) else () if given is None else (given,)
+
+
 class TableOptions(Definition):
-    """Each is detected when unset. The command line has a flag of the same name for each."""
+    """How to read a meter file. Each is detected when unset, and has a flag of the same name.
+
+    Attributes
+    ----------
+    tz : str
+        The zone of times that are written without one, such as "Europe/Rome".
+    date_order : {"dmy", "mdy", "ymd"}
+    decimal : {".", ","}
+    separator, encoding, sheet : str
+    time_column, tag_column, label_column : str
+        The column of times, of channel names in a long table, and of labels.
+    step_s : float
+        The step of the common clock, in seconds; or of the rows, if they have no time.
+    stale_s : float
+        How long a value holds without a new reading, in seconds. With 0, none is held.
+    missing : list
+        Numbers or words that stand for no reading, or "COLUMN=CODE" for a bad code in a quality
+        column. "none" keeps the usual ones, such as -9999, as readings.
+    attack_value, normal_value : str or float
+        The label that means an attack, or the one that means normal.
+
+    Examples
+    --------
+    >>> hubsec.TableOptions(step_s=60, missing=[-1, "ERR"]).missing
+    ('-1', 'ERR')
+    """
 
     tz: Zone | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
@@ -36,3 +65,8 @@ class TableOptions(Definition):
     time_column: Name | None = None
     tag_column: Name | None = None
     label_column: Name | None = None
+    step_s: Annotated[Number, Field(ge=1e-3, le=1e8)] | None = None
+    stale_s: Annotated[Number, Field(ge=0, le=1e9)] | None = None
+    missing: Annotated[tuple[Name, ...], BeforeValidator(_listed)] = ()
+    attack_value: Name | None = None
+    normal_value: Name | None = None

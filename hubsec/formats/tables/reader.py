@@ -1,237 +1,245 @@
-"""Reads a meter export into a stream, and says what it understood."""
+"""Reads meter exports into a stream, and says what it understood."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import reduce
-from pathlib import Path
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hubsec.errors import InputError, some
-from hubsec.formats.files import PathLike, reading, writing
-from hubsec.formats.tables import reshape, stamps
-from hubsec.formats.tables.cells import HEAD_ROWS, Block, Cells
-from hubsec.formats.tables.clock import localise
-from hubsec.formats.tables.layout import detect_layout
+from hubsec.errors import InputError
+from hubsec.formats.files import reading
+from hubsec.formats.tables.clock import tabulating
+from hubsec.formats.tables.clock.clock import Clock
+from hubsec.formats.tables.clock.inference import infer_clock
+from hubsec.formats.tables.clock.pace import alike
+from hubsec.formats.tables.clock.sampler import MOST_CELLS, Sampler
+from hubsec.formats.tables.clock.tracks import Track, Tracks
+from hubsec.formats.tables.columns.sentinels import Sentinels
+from hubsec.formats.tables.conventions import Conventions
+from hubsec.formats.tables.joining import join
+from hubsec.formats.tables.opening import open_tables
 from hubsec.formats.tables.options import TableOptions
-from hubsec.formats.tables.roles import assign_roles
-from hubsec.formats.tables.survey import Survey
-from hubsec.formats.tables.values import Column
-from hubsec.formats.tables.writer import write_csv
-from hubsec.support import Floats, Ints
-from hubsec.system.stream import Stream, is_counter, is_label_name, microseconds
+from hubsec.formats.tables.part import Part
+from hubsec.formats.tables.reshaping import left_out, tracks_of
+from hubsec.formats.tables.sources import Paths, place_of
+from hubsec.formats.tables.table import MeterTable
+from hubsec.formats.tables.times import zones
+from hubsec.formats.tables.totals import Sums
+from hubsec.support import Ints
+from hubsec.system.stream import Stream, channel_key, is_label_name
+
+_CELLS_PER_READING = 30  # beyond which a table is mostly empty, and the step must be asked for
+_SMALL_TABLE_CELLS = 20_000_000
 
 
-@dataclass(frozen=True, eq=False)
-class MeterTable:
-    """A file's readings, with its labels kept apart: 1 under attack, 0 normal, NaN unknown."""
+def read_table(path: Paths, options: TableOptions | None = None) -> MeterTable:
+    """Read meter exports into one table of readings.
 
-    stream: Stream
-    labels: Floats | None = None
-    notes: tuple[str, ...] = ()
-    date_order: str | None = None
+    Parameters
+    ----------
+    path : str, Path, or a list of them
+        CSV, TSV, xlsx, Parquet or NEM12 files, plain or in gzip or zip, or folders of them.
+        Several are joined by time and by channel.
+    options : TableOptions, optional
+        How to read them, where they leave that open.
 
-    def save(self, path: PathLike) -> None:
-        """Write a CSV file, or Parquet if the name says so, with any labels as the last column."""
-        frame = self.stream.to_frame().reset_index()
-        if self.labels is not None:
-            frame = pd.concat([frame, pd.Series(self.labels, name="label").astype("Int8")], axis=1)
-        if Path(path).suffix.lower() == ".parquet":
-            with writing(path) as file:
-                frame.to_parquet(file, index=False)
-        else:
-            write_csv(path, frame)
+    Returns
+    -------
+    MeterTable
+        The readings, any labels, and a note on all that was skipped or inferred.
 
-    def summary(self) -> dict[str, Any]:
-        """What `hubsec inspect --json` prints."""
-        stream = self.stream
-        columns = dict(zip(stream.channels, stream.values.T, strict=True))
-        counters = [name for name, values in columns.items() if is_counter(values)]
-        return {
-            "rows": len(stream),
-            "start": stream.time[0].isoformat(),
-            "end": stream.time[-1].isoformat(),
-            "step_s": None if np.isnan(step := stream.step_s) else step,
-            "channels": {
-                name: {"count": int(np.isfinite(values).sum()), "sum": float(np.nansum(values))}
-                for name, values in columns.items()
-            },
-            "notes": [
-                *self.notes,
-                *([f"running counters, modelled by their rate: {some(counters)}"] * bool(counters)),
-            ],
-        }
-
-
-def read_table(path: PathLike, options: TableOptions | None = None) -> MeterTable:
-    """Read a CSV, TSV, xlsx or Parquet file of readings."""
-    with reading(path) as source:
-        return TableFile(source, options or TableOptions()).read()
+    Examples
+    --------
+    >>> _ = Path("log.csv").write_text(
+    ...     "tag,time,value\\n"
+    ...     "flow,2024-05-13 00:00:00.7,49.6\\nhead,2024-05-13 00:00:00.1,3.9\\n"
+    ...     "flow,2024-05-13 00:01:00.2,-9999\\nhead,2024-05-13 00:01:00.8,4.1\\n"
+    ... )
+    >>> hubsec.read_table("log.csv").stream.values.tolist()
+    [[49.6, 3.9], [nan, 4.1]]
+    """
+    with reading(place_of(path)):
+        return TableFile(path, options or TableOptions(), whole=True).read()
 
 
 class TableFile:
-    """A surveyed file, to be read whole or in pieces. Use it inside `files.reading`."""
+    """Surveyed files, to be read whole or in pieces. Use it inside `files.reading`.
+
+    `usual` has a model's conventions. With `whole`, memory is spent to read faster. To go on
+    from an earlier file, give its last time as `after_us` and set `carried` to its own.
+    """
 
     def __init__(
         self,
-        path: Path,
+        data: Paths,
         options: TableOptions,
+        usual: Conventions | None = None,
         *,
         need_time: bool = True,
         need_channels: bool = True,
-        usual_order: str | None = None,
+        whole: bool = False,
+        after_us: int = -1,
     ) -> None:
-        self._cells, self._options = Cells(path, options), options
-        survey = None
-        for block in self._cells.blocks():
-            if survey is None:
-                head, lines = block.rows(HEAD_ROWS), block.lines[:HEAD_ROWS].tolist()
-                layout = detect_layout(head, lines, self._cells.header, options.time_column)
-                self.has_time = layout.time.kind != "none"
-                if need_time and not self.has_time:
-                    found = some(f'"{name[:30]}"' for name in layout.names)
-                    raise InputError(f"has no time column among {found}; set --time-column")
-                survey = Survey(layout, options)
-            survey.observe(block)
-        if survey is None:
-            raise InputError("is empty")
-        self._survey, self._times = survey, survey.finish(usual_order)
-        self._roles = assign_roles(survey.columns, options, self._cells.separator)
-        if not self._roles.channels and (need_channels or not self._roles.label):
-            raise InputError("has no column of numbers")
-        self._notes = [*self._cells.notes, *layout.notes, *survey.notes, *self._roles.notes]
+        self._options, self._usual = options, (usual := usual or Conventions())
+        self._sentinels = Sentinels(options, usual)
+        self._step_s = options.step_s or (usual.step_s if usual.timeless else None)
+        self._opened = open_tables(
+            data,
+            options,
+            usual,
+            self._sentinels.given,
+            need_time=need_time and not self._step_s,
+            need_channels=need_channels,
+            whole=whole,
+        )
+        self.has_time = self._opened.has_time
+        self.date_order = self._opened.date_order
+        self.carried: Mapping[str, Any] | None = None  # the values that stand, from file to file
+        if not self.has_time:
+            self._count_rows(after_us)
+
+    def _count_rows(self, after_us: int) -> None:
+        """Time the rows of files with no time column, one file after the other."""
+        step_us = round((self._step_s or 1.0) * 1e6)
+        done = max(after_us // step_us + 1, 0)
+        for part in self._opened.parts:
+            if (done + len(part.times)) * step_us > 8e15:
+                raise InputError(f"at {step_us / 1e6:g} s a row, it spans too many years")
+            part.times = (done + np.arange(len(part.times))) * step_us
+            done += len(part.times)
+        if self._step_s:
+            self._opened.notes.append(f"no time column, so the rows are {self._step_s:g} s apart")
 
     @property
     def most_pieces(self) -> int:
-        return len(self._survey.masks)
-
-    def _blocks(self) -> Iterator[Block]:
-        for block, keep in zip(self._cells.blocks(), self._survey.masks, strict=False):
-            if keep.any():
-                yield block.where(keep)
-
-    def _numbers(self, block: Block) -> Floats:
-        """The channels' values, and last those of the label column if there is one."""
-        columns = [*self._roles.channels, *filter(None, [self._roles.label])]
-        return np.column_stack([column.parse(block) for column in columns])
-
-    def _slots(self) -> dict[int, int]:
-        daily = self.has_time and not (self._times[:1000] % stamps.DAY).any()
-        return reshape.slots_of_day([c.name for c in self._roles.channels]) if daily else {}
-
-    def _ignored(self, used: list[Column]) -> list[str]:
-        names = [c.name for c in self._roles.tags if c not in used + self._roles.channels]
-        return [f"columns of text, left out: {some(names, 10)}"] if names else []
-
-    def _named_tags(self) -> list[Column]:
-        """The columns that mark a table as long by their name alone, or the user's choice."""
-        roles = self._roles
-        if self._options.tag_column:
-            return roles.tags
-        values = [c for c in roles.channels if c not in roles.tags]
-        if sum(bool(reshape.VALUE_NAME.match(c.name)) for c in values) != 1:
-            return []
-        named = [c for c in roles.tags if reshape.TAG_NAME.fullmatch(c.name) and c.words]
-        return sorted(named, key=lambda c: -len(c.words))[:1]
+        return max([1, *(len(part.survey.masks) for part in self._opened.parts)])
 
     def pieces(self) -> Iterator[MeterTable]:
-        """Yield the table in time order. A wide file that is in order is never held whole."""
-        if not self._slots() and not self._named_tags():
-            time = localise(self._times, bool(self._survey.zoned), self._options.tz, None)
-            steps = np.diff(microseconds(time))
-            repeats = int((steps == 0).sum())
-            if not (steps < 0).any() and not (repeats and self._roles.tags):
-                del steps
-                notes, done = (*self._notes, *self._ignored([]), *self._repeats(time, repeats)), 0
-                names = [column.name for column in self._roles.channels]
-                for block in self._blocks():
-                    span = time[done : (done := done + len(block))]
-                    yield self._table(span, names, self._numbers(block), notes)
-                return
-        yield self._rearranged()
+        """Yield the table in time order. A wide file that is in order is never held whole.
+
+        The last piece has all the notes.
+        """
+        options, parts = self._options, self._opened.parts
+        clocked = self.has_time and (options.step_s or options.stale_s or self._usual.clock)
+        if len(parts) == 1 and not self._opened.ready and not clocked:
+            part, zone = parts[0], options.tz
+            local = zone and self.has_time and not part.survey.zoned
+            if not (zone and local and zones.do_not_exist(part.times, zone).any()):
+                times = zones.to_utc(part.times, zone) if zone and local else part.times
+                if part.is_plain(np.diff(times)):
+                    self.carried = None
+                    yield from self._plain_pieces(part, times)
+                    return
+        tables = list(self._opened.ready)
+        for part in parts:
+            with reading(part.cells.name):
+                tables.append(tracks_of(part, options, self._sentinels))
+        yield self._tabulated(join(tables))
 
     def read(self) -> MeterTable:
-        first, *rest = pieces = list(self.pieces())
+        *rest, last = pieces = list(self.pieces())
         if not rest:
-            return first
-        time = first.stream.time.append([piece.stream.time for piece in rest])
+            return last
+        time = rest[0].stream.time.append([piece.stream.time for piece in pieces[1:]])
         values = np.vstack([piece.stream.values for piece in pieces])
         labels = [piece.labels for piece in pieces if piece.labels is not None]
-        stream = Stream(time, first.stream.channels, values)
-        return replace(first, stream=stream, labels=np.concatenate(labels) if labels else None)
+        stream = Stream(time, last.stream.channels, values)
+        return replace(last, stream=stream, labels=np.concatenate(labels) if labels else None)
 
-    def _table(
-        self, time: pd.DatetimeIndex, names: list[str], values: Floats, notes: tuple[str, ...]
+    def _plain_pieces(self, part: Part, times_us: Ints) -> Iterator[MeterTable]:
+        channels, zone = part.roles.channels, part.zone(self._options.tz)
+        names, time = tuple(column.name for column in channels), zones.as_index(times_us, zone)
+        units = {column.name: next(iter(column.units)) for column in channels if column.units}
+        notes = [*part.notes(), *left_out(part, set()), *_clock_notes(time)]
+        sums, done = Sums(np.zeros((0, len(names)))), 0
+        for block in part.blocks():
+            values, bad, labels = part.numbers(block)
+            values[bad] = np.nan
+            self._sentinels.mark(names, values)
+            values[np.isinf(values)] = np.nan
+            first, done = done, done + len(block)
+            rows = len(block) - (done == len(time))
+            sums.add(values[:rows])
+            if done == len(time) and self.has_time and sums.make(values[-1]):
+                notes.append(f"totals of other rows, left out: line {block.lines[-1]}")
+            else:
+                rows = len(block)
+            stream = Stream(time[first : first + rows], names, values[:rows])
+            found = MeterTable(stream, None if labels is None else labels[:rows])
+            yield self._described(found, notes, zone, units, None)
+
+    def _tabulated(self, found: Tracks) -> MeterTable:
+        usual, tracks, notes = self._usual, found.channels, found.notes
+        # A model's channel may have had nothing to report, or have proved to be a label.
+        given, standing = set(map(channel_key, tracks)), usual.clock.hold_us if usual.clock else {}
+        labels = [c.name for part in self._opened.parts for c in part.roles.labels]
+        for name in usual.channels if any(map(usual.knows, tracks)) else ():
+            absent = channel_key(name) not in given
+            if absent and (channel_key(name) in standing or name in labels or is_label_name(name)):
+                tracks[name] = Track(np.zeros(0, dtype=int), np.zeros(0))
+        if not tracks and found.labels:
+            time = zones.as_index(found.labels.times_us, found.zone)
+            return MeterTable(Stream(time, (), np.zeros((len(time), 0))), found.labels.values)
+        if not any(len(track.values) for track in tracks.values()):
+            raise InputError("has no readings")
+        clock = self._clock(found)
+        most = _SMALL_TABLE_CELLS + _CELLS_PER_READING * sum(len(t.values) for t in tracks.values())
+        sampler = Sampler(clock or Clock(None), list(tracks), MOST_CELLS if self._step_s else most)
+        if self.carried and clock:
+            sampler.resume(self.carried)
+        marks = found.labels
+        if clock and clock.step_us:
+            rows, said = tabulating.on_clock(list(tracks.values()), sampler)
+            notes += said
+            marks = marks and marks._replace(times_us=clock.ticks(marks.times_us))
+        else:
+            rows = sampler.hold(*tabulating.side_by_side(list(tracks.values()), most))
+        self.carried = sampler.stored() if clock else None
+        time = zones.as_index(rows.times_us, found.zone)
+        table = MeterTable(
+            Stream(time, tuple(tracks), rows.values),
+            marks and tabulating.labels_of_rows(rows.times_us, marks, hold=clock is not None),
+            held=rows.held if rows.held.any() else None,
+        )
+        notes += tabulating.held_note(list(tracks), rows) + _clock_notes(time)
+        return self._described(table, notes, found.zone, found.units, clock)
+
+    def _clock(self, found: Tracks) -> Clock | None:
+        if not self.has_time:
+            return None
+        first = np.concatenate([track.times_us[:1] for track in found.channels.values()])
+        offset = zones.as_index(first, found.zone)[0].utcoffset() or pd.Timedelta(0)
+        offset_us = round(offset.total_seconds() * 1e6)
+        return infer_clock(found.channels, self._options, self._usual, offset_us)
+
+    def _described(
+        self,
+        table: MeterTable,
+        notes: list[str],
+        zone: str | None,
+        units: Mapping[str, str],
+        clock: Clock | None,
     ) -> MeterTable:
-        labels = None
-        if values.shape[1] > len(names):
-            marks = values[:, -1]
-            labels = np.where(marks >= 0, marks > 0, np.nan)
-        stream = Stream(time, tuple(names), np.ascontiguousarray(values[:, : len(names)]))
-        return MeterTable(stream, labels, notes, self._survey.order)
+        conventions = Conventions(
+            self._opened.decimal,
+            zone,
+            self._sentinels.remembered(),
+            {channel_key(name): unit for name, unit in units.items()},
+            clock,
+            not self.has_time,
+        )
+        said = (*self._opened.notes, *notes, *self._sentinels.notes())
+        return replace(table, notes=said, date_order=self.date_order, _conventions=conventions)
 
-    def _repeats(self, time: pd.DatetimeIndex, count: int) -> list[str]:
-        if not count:
-            return []
+
+def _clock_notes(time: pd.DatetimeIndex) -> list[str]:
+    """What is amiss with the rows' times, which are in order."""
+    steps, notes = np.diff(time.asi8), []
+    if len(steps) >= 20 and steps.any() and alike(steps[steps > 0][:100_000]).mean() < 0.5:
+        notes.append("the rows are unevenly spaced; --step-s puts them on one clock")
+    if count := int((steps == 0).sum()):
         hint = "; if the clocks changed then, set --tz" if time.tz is None else ""
-        return [
-            f"{count:,} rows repeat a time, first {time[time.duplicated()][0]}; all are kept{hint}"
-        ]
-
-    def _rearranged(self) -> MeterTable:
-        """Read everything, then pivot and sort as the layout needs."""
-        roles, times, notes = self._roles, self._times, list(self._notes)
-        numbers, words = [], []
-        for block in self._blocks():
-            numbers.append(self._numbers(block))
-            words.append(
-                pd.DataFrame({c.index: block.text(c.index).to_pandas() for c in roles.tags})
-            )
-        values, cells = np.vstack(numbers), pd.concat(words, ignore_index=True)
-        by_name = {column.name or f"column {column.index + 1}": column for column in roles.tags}
-        found = reshape.choose_tags(times, {name: cells[c.index] for name, c in by_name.items()})
-        tags = [
-            by_name[name] for name in found if not self._options.tag_column
-        ] or self._named_tags()
-        notes += self._ignored(tags)
-        kept = [i for i, column in enumerate(roles.channels) if column not in tags]
-        names = [roles.channels[i].name for i in kept]
-        label, values = values[:, len(roles.channels) :], values[:, kept]
-        codes: Ints = np.zeros(len(times), dtype=int)
-        if tags:
-            joined = reduce(lambda a, b: a + " " + b, (cells[c.index] for c in tags))
-            codes, tag_names = pd.factorize(joined)
-        if slots := {kept.index(i): at for i, at in self._slots().items() if i in kept}:
-            left = [name for i, name in enumerate(names) if i not in slots]
-            notes.append(f"one row per day, with {len(slots)} times of day as columns")
-            notes += [f"columns that are no time of day, left out: {some(left)}"] * bool(left)
-            times = (times[:, None] + np.array(list(slots.values()))).ravel()
-            codes, label = np.repeat(codes, len(slots)), np.repeat(label, len(slots), axis=0)
-            names, values = ["value"], values[:, list(slots)].reshape(-1, 1)
-        time = localise(times, bool(self._survey.zoned), self._options.tz, codes)
-        if tags:
-            notes.append(f"a long table: {some(c.name for c in tags)} names the channel")
-            main = [i for i, name in enumerate(names) if reshape.VALUE_NAME.match(name)]
-            if len(main) == 1 < len(names):
-                notes.append(f'only "{names[main[0]]}" is read of {some(names)}')
-                names, values = [names[main[0]]], values[:, main]
-            if label.size:
-                label = np.fmax.reduce(reshape.pivot(time, codes, label)[1], axis=1, keepdims=True)
-            time, values = reshape.pivot(time, codes, values)
-            names = [t if len(names) == 1 else f"{t} {n}" for t in tag_names for n in names]
-            # Labels can arrive as tags, too.
-            marks = [i for i, name in enumerate(names) if is_label_name(name)]
-            if marks:
-                notes.append(f"labels, never used as channels: {some(names[i] for i in marks)}")
-            label = label if label.size else values[:, marks[:1]]
-            values = np.delete(values, marks, axis=1)
-            names = [name for i, name in enumerate(names) if i not in marks]
-        values = np.hstack([values, label])
-        if not time.is_monotonic_increasing:
-            notes.append("the rows were not in time order, and have been sorted")
-            order = np.argsort(microseconds(time), kind="stable")
-            time, values = time[order], values[order]
-        notes += self._repeats(time, int(time.duplicated().sum()))
-        return self._table(time, names, values, tuple(notes))
+        first = time[int((steps == 0).argmax())]
+        notes.append(f"{count:,} rows repeat a time, first {first}; all are kept{hint}")
+    return notes

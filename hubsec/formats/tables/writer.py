@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from hubsec.formats.files import PathLike, writing
+from hubsec.support import printable
 
 _FORMULA = r"^([-=+@\t\r])"
 _ROWS = 50_000
@@ -28,6 +29,8 @@ def _as_text(column: pd.Series) -> pa.Array:
     if pd.api.types.is_numeric_dtype(column):
         return pa.array(column)
     text = pa.array(column.astype("string"), pa.string())
+    coded = text.dictionary_encode()
+    text = pa.array(map(printable, coded.dictionary.to_pylist()), pa.string()).take(coded.indices)
     return pc.replace_substring_regex(text, _FORMULA, r"'\1")
 
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hubsec.errors import InputError
+from hubsec.formats.tables.times.zones import offsets_h
 from hubsec.support import Bools, Floats, Ints
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -33,37 +34,51 @@ _MONTHS = (
     "dec|dez|déc|dic",
 )
 _WEEKDAY = r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|mo|di|mi|do|fr|sa|so)\.?,? +"
-_ZONES_H = {
-    **{"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2},
-    **{"mesz": 2, "eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7},
-    **{"mdt": -6, "pst": -8, "pdt": -7},
-}
+_ZONE = "z|utc|mez|mesz|msk|[a-z]{1,4}t"  # abbreviations end in T, for time
 _CLOCK = (
     r"(?P<hour>\d{1,2})(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d)(?:[.,:](?P<part>\d+))?)?)?"
     r" ?(?P<half>[ap]\.?m\.?)?(?: uhr)?"
-    rf" ?(?P<zone>{'|'.join(_ZONES_H)})? ?(?:(?P<sign>[-+])(?P<zh>\d\d?):?(?P<zm>\d\d)?)?"
+    rf" ?(?P<zone>{_ZONE})? ?(?:(?P<sign>[-+])(?P<zh>\d\d?):?(?P<zm>\d\d)?)?"
 )
 _STAMP = (
     r"^(?P<a>#?\d{1,4})(?:st|nd|rd|th)?(?P<mark>[-/. ]) ?(?P<b>#?\d{1,2})(?:st|nd|rd|th)?[-/., ] ?"
     rf"(?P<c>\d{{1,4}})\.?(?:(?:[t_:]|,? +(?:- |at )?){_CLOCK})?$"
 )
+_UNTIL = "(?: (?:-|to|bis|tot|à|/) | ?[–—~] ?)"  # noqa: RUF001
+_RANGE = (
+    rf"(\d:\d\d(?::\d\d)?(?: ?[ap]m)?(?: ?(?:{_ZONE}))?(?:[-+]\d\d:?\d\d)?)"
+    rf"(?:{_UNTIL}|/).*\d:\d\d.*$"
+)
+_RANGE_OF_DAYS = rf"^(\d+[-/.]\d+[-/.]\d+){_UNTIL}\d+[-/.]\d+[-/.]\d+$"
 _RESPELLINGS = (
     (r"[\s\x{a0}\x{202f}]+", " "),
     (r"^['=\"]+|\"$", ""),
+    (r"(\d\d(?: ?[ap]m)?) ?\((cest|cet|mesz|mez|utc|gmt|bst|[ecmp][sd]t)\)", r"\1 \2"),
+    (r" ?(?:\([^()]*\)|\[[a-z/_]*\])", ""),  # a zone's long name
     (_WEEKDAY, ""),
+    (_RANGE, r"\1"),  # an interval counts from its start
+    (_RANGE_OF_DAYS, r"\1"),
+    (
+        r"^([a-z]+ \d\d?) (\d\d?:\d\d\S*(?: [a-z]*[-+:\d]*[a-z\d])?) (\d{4})$",
+        r"\1 \3 \2",
+    ),  # Java, C
+    (r"^(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?),? (\d+[-/.]\w+[-/.]\d+)$", r"\2 \1"),
     (r"^(\d{4})(\d\d)(\d\d)[t _]?(\d\d)(\d\d)(\d\d)", r"\1-\2-\3 \4:\5:\6"),
     (r"^(\d{4})(\d\d)(\d\d)[t _:]?(\d\d)(\d\d)", r"\1-\2-\3 \4:\5"),
     (r"^(\d{4})(\d\d)(\d\d)[t _]?(\d\d)$", r"\1-\2-\3 \4"),
     (r"^(\d{4})(\d\d)(\d\d)( |$)", r"\1-\2-\3\4"),
     (r"^(\d{4})年(\d\d?)月(\d\d?)日", r"\1-\2-\3"),
+    (r"^(\d{4})[-/](\d{3})([t :]\d\d?:)", r"\1-#0-\2\3"),  # month 0, for a day of the year
     (r"^(\d{4}-\d\d)$", r"\1-01"),
-    (r"(\d:\d\d) - .*\d:\d\d.*$", r"\1"),  # an interval counts from its start
 )
 _MONTH_NAMES = [
-    (rf"(^|[^a-zäéû])(?:{names})[a-zäéû]*\.?", rf"\1#{number}")
+    (rf"^([^:]*[^:a-zäéû])?(?:{names})[a-zäéû]*\.?", rf"\1#{number}")
     for number, names in enumerate(_MONTHS, start=1)
 ]
-_CLOCK_PATTERN = re.compile(rf"^(?=.*:|.*m){_CLOCK}(?: ?- ?\d\d?:\d\d)?$")
+_BARE_NUMBER = re.compile(r"['=\"]*[-+\d]\d*[.,]?\d*\"?")
+_CLOCK_PATTERN = re.compile(
+    rf"^(?=.*:|.*m){_CLOCK}(?:(?:-|{_UNTIL})\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?)?$"
+)
 
 
 def _fields(text: Any) -> Any:
@@ -78,9 +93,7 @@ def _fields(text: Any) -> Any:
 
 def look_like_dates(cells: list[str]) -> Bools:
     """Which cells have the form of a date, with or without a time. Bare digits do not count."""
-    worth = [
-        c if 7 <= len(c) < 60 and not re.fullmatch(r"[-+\d]\d*[.,]?\d*", c) else "" for c in cells
-    ]
+    worth = [c if 7 <= len(c) < 90 and not _BARE_NUMBER.fullmatch(c) else "" for c in cells]
     if not any(worth):
         return np.zeros(len(cells), dtype=bool)
     found = _fields(pa.array(worth, pa.string())).is_valid().to_numpy(zero_copy_only=False)
@@ -99,6 +112,7 @@ class Reading:
     date_like: Bools
     zoned: Bools
     dotted: bool = False
+    abbreviation: str = ""  # of a zone, in the first row that has one
 
 
 def compose(year: Floats, month: Floats, day: Floats, seconds: Floats) -> Ints:
@@ -113,13 +127,25 @@ def compose(year: Floats, month: Floats, day: Floats, seconds: Floats) -> Ints:
     return np.where(real, days.astype(int) * DAY + clock, INVALID)
 
 
-def parse_text(text: Any) -> Reading:
-    """Read written dates. Those with an offset come back in UTC."""
+def compose_ordinal(year: Floats, day: Floats, seconds: Floats) -> Ints:
+    """The same for a day of the year, which counts from 1."""
+    ones = np.ones(len(year))
+    start = compose(year, ones, ones, seconds)
+    length = 365 + ((year % 4 == 0) & ((year % 100 != 0) | (year % 400 == 0)))
+    real = (start != INVALID) & (day >= 1) & (day <= length) & (day % 1 == 0)
+    return np.where(real, start + np.where(real, day - 1, 0).astype(int) * DAY, INVALID)
+
+
+def parse_text(text: Any, zone: str | None = None) -> Reading:
+    """Read written dates. Those with an offset come back in UTC.
+
+    `zone` is the user's, whose abbreviations take precedence. An unknown one is passed over.
+    """
     everywhere = np.ones(len(text), dtype=bool)
-    for zone in (None, "UTC"):
+    for utc in (None, "UTC"):
         try:  # all ISO 8601: the quick and usual case
-            times = text.cast(pa.timestamp("ns", zone)).cast(pa.int64()).to_numpy() // 1000
-            return Reading({"ymd": times}, everywhere, everywhere & bool(zone))
+            times = text.cast(pa.timestamp("ns", utc)).cast(pa.int64()).to_numpy() // 1000
+            return Reading({"ymd": times}, everywhere, everywhere & bool(utc))
         except pa.ArrowInvalid:
             continue
     parts = _fields(text)
@@ -142,8 +168,9 @@ def parse_text(text: Any) -> Reading:
     real = (minute < 60) & (second < 61) & (hour <= np.where(halved, 12, 24))
     real &= (hour < 24) | (minute + second == 0)
     hour = np.where(halved, hour % 12 + 12 * starts("half", "p"), hour)
-    named = pc.fill_null(pc.index_in(word("zone"), pa.array(list(_ZONES_H))), -1).to_numpy()
-    offset_h = np.array([*_ZONES_H.values(), 0])[named]
+    known = offsets_h(zone)
+    named = pc.fill_null(pc.index_in(word("zone"), pa.array(list(known))), -1).to_numpy()
+    offset_h = np.where(length("sign") > 0, 0, np.array([*known.values(), 0])[named])
     offset_h = offset_h + np.where(starts("sign", "-"), -1, 1) * (number("zh") + number("zm") / 60)
     seconds = (hour - offset_h) * 3600 + minute * 60 + second + number("part", "0.")
     seconds = np.where(real, seconds, np.nan)
@@ -155,11 +182,16 @@ def parse_text(text: Any) -> Reading:
         return compose(np.where(wrong, 0, value), number(month), number(day), seconds)
 
     orders = {"dmy": dated("c", "b", "a"), "mdy": dated("c", "a", "b"), "ymd": dated("a", "b", "c")}
+    if (ordinal := starts("b", "#0")).any():
+        by_day = compose_ordinal(number("a"), number("c"), seconds)
+        orders["ymd"] = np.where(ordinal, by_day, orders["ymd"])
     # A four-digit year in front is the same date whatever the other rows are.
     times = {o: np.where(length("a") == 4, orders["ymd"], each) for o, each in orders.items()}
     date_like = parts.is_valid().to_numpy(zero_copy_only=False)
     zoned = (named >= 0) | (length("sign") > 0)
-    return Reading(times, date_like, zoned, dotted=bool(starts("mark", ".").any()))
+    lettered = np.flatnonzero((length("zone") > 0) & (length("sign") == 0))
+    abbreviation = word("zone")[lettered[0]].as_py() if len(lettered) else ""
+    return Reading(times, date_like, zoned, bool(starts("mark", ".").any()), abbreviation)
 
 
 def _irregularity(times: Ints) -> int:
@@ -195,7 +227,9 @@ def choose_order(
     )
 
 
-def numeric_unit(name: str, typical: float) -> tuple[float, float, str]:
+def numeric_unit(
+    name: str, typical: float, default: str | None = "elapsed seconds"
+) -> tuple[float, float, str]:
     """For times given as numbers, return microseconds per unit, the zero, and a description."""
     for unit, scale in (("ns", 1e-3), ("µs", 1.0), ("ms", 1e3), ("s", 1e6)):
         if 1e8 * SECOND <= typical * scale < 5e9 * SECOND:
@@ -212,4 +246,4 @@ def numeric_unit(name: str, typical: float) -> tuple[float, float, str]:
             return scale, 0.0, f"elapsed {unit}"
     if 25_000 <= typical < 80_000:
         return DAY, -25569.0 * DAY, "spreadsheet day numbers"
-    return SECOND, 0.0, "elapsed seconds"
+    return SECOND, 0.0, default or ""

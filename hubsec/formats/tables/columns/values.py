@@ -2,16 +2,19 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hubsec.errors import InputError
+from hubsec.errors import counted, some
 from hubsec.formats.tables.cells import Block
-from hubsec.support import Floats
+from hubsec.formats.tables.columns.units import is_unit
+from hubsec.support import Bools, Floats, printable
 
 MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "#nv", "nat"})
 _ON = "on true yes open opened running run active ein an auf ja wahr aan"
@@ -29,6 +32,31 @@ _CELL_PATTERN = re.compile(_CELL.replace(r"\x{a0}", ""))
 
 def is_number(cell: str) -> bool:
     return len(cell) < 80 and _CELL_PATTERN.match(cell) is not None
+
+
+def as_number(text: str) -> float:
+    """A plainly written number, such as a code or a flag's value; otherwise NaN."""
+    found = re.fullmatch(r"[-+]?(?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?", text.strip())
+    return float(found[0].replace(",", ".")) if found else np.nan
+
+
+def _lowered(cells: Any) -> Any:
+    text = pa.array(cells.tolist(), pa.string()) if isinstance(cells, pd.Series) else cells
+    return pc.utf8_lower(text)
+
+
+def looked_up(cells: Any, meaning: Callable[[str], float]) -> Floats:
+    """What each cell of a column of codes means. Case does not count."""
+    coded = _lowered(cells).dictionary_encode()
+    meanings = np.array([meaning(code) for code in coded.dictionary.to_pylist()], dtype=float)
+    return np.asarray(meanings[coded.indices.to_numpy()])
+
+
+def count_cells(cells: Any) -> Counter[str]:
+    """How often each code stands in a column, in lower case and without the blanks."""
+    counter: Counter[str] = Counter()
+    _count(counter, _lowered(cells))
+    return counter
 
 
 def _valid(point: str) -> str:
@@ -57,29 +85,51 @@ def _plain(block: Block, index: int) -> Floats | None:
 
 @dataclass(eq=False)
 class Column:
-    """What one column's cells look like. `observe` every block, `settle`, then `parse`."""
+    """What one column's cells look like. `observe` every block, set `point`, then `parse`."""
 
     index: int
     name: str
+    counts_codes: bool = False  # it may be a label or a quality column
+    point: str = "."
     numbers: int = 0
+    filled: int = 0  # cells that are not blank,
+    runs: int = 0  # and the stretches in which they stand
     words: Counter[str] = field(default_factory=Counter)
     units: Counter[str] = field(default_factory=Counter)
+    codes: Counter[str] = field(default_factory=Counter)
     evidence: dict[str, tuple[int, str]] = field(default_factory=dict)  # kind to line and cell
-    point: str = "."
-    states: dict[str, float] = field(default_factory=lambda: STATES)
+    _ends_filled: bool = False
+    _hundreds: int = 0  # cells such as 987
+    _large_dotted: int = 0  # and such as 45.678
 
     def observe(self, block: Block) -> None:
+        if self.counts_codes:
+            _count(self.codes, pc.utf8_lower(block.text(self.index)))
         if (plain := _plain(block, self.index)) is not None:
             self.numbers += int(np.isfinite(plain).sum())
+            self._observe_gaps(~np.isnan(plain))
             if "." in self.evidence or not pa.types.is_string(block.raw(self.index).type):
                 return
         text = block.text(self.index)
-        digits = text
-        if plain is None:
-            parts = pc.extract_regex(text, _CELL)
-            digits = pc.replace_substring_regex(pc.struct_field(parts, "digits"), _SPACES, "")
-        else:
-            digits = pc.utf8_ltrim(text, "+-")
+        if plain is not None:
+            self._observe_marks(block, text, pc.utf8_ltrim(text, "+-"))
+            return
+        parts = pc.extract_regex(text, _CELL)
+        digits = pc.replace_substring_regex(pc.struct_field(parts, "digits"), _SPACES, "")
+        numeric = self._observe_marks(block, text, digits)
+        self.numbers += int(numeric.sum())
+        self._observe_gaps(~_flags(pc.is_in(pc.utf8_lower(text), pa.array(MISSING))))
+        _count(self.units, pc.struct_field(parts, "unit").filter(pa.array(numeric)))
+        _count(self.words, pc.utf8_lower(text.filter(pa.array(~numeric))))
+
+    def _observe_gaps(self, filled: Bools) -> None:
+        self.filled += int(np.count_nonzero(filled))
+        self.runs += int(np.count_nonzero(filled[1:] & ~filled[:-1]))
+        self.runs += bool(filled[0] and not self._ends_filled)
+        self._ends_filled = bool(filled[-1])
+
+    def _observe_marks(self, block: Block, text: Any, digits: Any) -> Bools:
+        """Note what the cells show of the decimal mark, and return which of them are numbers."""
         by_point, by_comma = (_flags(pc.match_substring_regex(digits, _valid(m))) for m in ".,")
         marked = {mark: _flags(pc.match_substring(digits, mark)) for mark in ".,"}
         either = by_point & by_comma
@@ -93,47 +143,33 @@ class Column:
             if found.any() and kind not in self.evidence:
                 row = int(np.argmax(found))
                 self.evidence[kind] = int(block.lines[row]), text[row].as_py()
-        if plain is None:
-            numeric = by_point | by_comma
-            self.numbers += int(numeric.sum())
-            _count(self.units, pc.struct_field(parts, "unit").filter(pa.array(numeric)))
-            _count(self.words, pc.utf8_lower(text.filter(pa.array(~numeric))))
+        if "." not in self.evidence:
+            length = pc.fill_null(pc.binary_length(digits), 0).to_numpy()
+            self._hundreds += int((either & (length == 3)).sum())
+            self._large_dotted += int((kinds["unsure ."] & (length > 5)).sum())
+        return np.asarray(by_point | by_comma)
+
+    @property
+    def counts_thousands(self) -> bool:
+        """Whether it runs from such as 987 to such as 1.042, which decimals would not."""
+        return set(self.evidence) == {"unsure ."} and self._hundreds > 1 and not self._large_dotted
 
     @property
     def is_status(self) -> bool:
         """Whether it is mostly words such as on and off."""
-        known = sum(count for word, count in self.words.items() if word in self.states)
+        known = sum(count for word, count in self.words.items() if word in STATES)
         return known > 0 and known + self.numbers >= (self.words.total() + self.numbers) / 2
 
     @property
     def is_numeric(self) -> bool:
         """Whether it holds readings. A meter may fail for long, but in a few stock phrases."""
-        if len(self.units) > 3:  # codes such as 12A and 7B
+        if sum(not is_unit(unit) for unit in self.units) > 3:  # codes such as 12B and 7D
             return False
         return self.numbers >= max(self.words.total(), 1) or self.numbers > 5 >= len(self.words)
 
-    def settle(self, usual: str | None, given: str | None, separator: str | None) -> None:
-        """Choose the decimal mark: the user's, the column's own, or else the file's `usual`."""
-        own = [mark for mark in ".," if mark in self.evidence]
-        if len(own) == 2 or (given and own and own != [given]):
-            line, cell = max(self.evidence[mark] for mark in own)
-            raise InputError(
-                f'line {line}, column "{self.name}": "{cell}" does not fit the decimal mark of '
-                + ("--decimal" if len(own) == 1 else "the rows before it")
-            )
-        if len(self.units) > 1:
-            units = " and ".join(self.units)
-            raise InputError(f'column "{self.name}" mixes the units {units}; convert it to one')
-        point = given or (own[0] if own else usual)
-        if point is None and "unsure ," in self.evidence:
-            if separator != ";":  # semicolons are what decimal commas force on a file
-                line, cell = self.evidence["unsure ,"]
-                raise InputError(
-                    f'line {line}, column "{self.name}": the comma in "{cell}" may mark decimals '
-                    "or thousands; set --decimal , or --decimal ."
-                )
-            point = ","
-        self.point = point or "."
+    def as_written(self) -> "Column":
+        """A twin that parses by the column's own decimal mark, before the file's is settled."""
+        return replace(self, point="," if "," in self.evidence else ".")
 
     def parse(self, block: Block) -> Floats:
         """The column's values, with NaN for blanks and for words that are no state."""
@@ -148,25 +184,29 @@ class Column:
             digits = pc.replace_substring(digits, ",", ".")
             values = digits.cast(pa.float64()).to_numpy(zero_copy_only=False)
             negative = _flags(pc.match_substring_regex(text, r"^[-(−–]|\d-$"))  # noqa: RUF001
-            state = pc.index_in(pc.utf8_lower(text), pa.array(list(self.states)))
-            meaning = np.array([*self.states.values(), np.nan])[pc.fill_null(state, -1).to_numpy()]
+            state = pc.index_in(pc.utf8_lower(text), pa.array(list(STATES)))
+            meaning = np.array([*STATES.values(), np.nan])[pc.fill_null(state, -1).to_numpy()]
             values = np.where(np.isnan(values), meaning, np.where(negative, -values, values))
         return np.where(np.isfinite(values), values, np.nan)
+
+    def unit_cells(self, block: Block) -> Any:
+        """The unit that is written after each number, if any."""
+        parts = pc.extract_regex(block.text(self.index), _CELL)
+        return pc.fill_null(pc.struct_field(parts, "unit"), "")
 
     def remarks(self) -> list[str]:
         said = []
         if self.is_status:
-            pairs = [
-                f"{word} = {self.states[word]:g}" for word in self.words if word in self.states
-            ]
+            pairs = [f"{word} = {STATES[word]:g}" for word in self.words if word in STATES]
             said.append(f'column "{self.name}" holds states: {", ".join(pairs)}')
-        if stray := Counter({w: n for w, n in self.words.items() if w not in self.states}):
-            example = stray.most_common(1)[0][0][:40]
+        if stray := Counter({w: n for w, n in self.words.items() if w not in STATES}):
+            example = printable(stray.most_common(1)[0][0][:40])
             said.append(
-                f'column "{self.name}": {stray.total():,} cells of text, such as "{example}", '
-                "count as missing"
+                f'missing: {counted(stray.total(), "cell")} of text in column "{self.name}", '
+                f'such as "{example}"'
             )
-        said += [f'column "{self.name}": the unit "{unit}" was taken off' for unit in self.units]
+        if self.units:
+            said.append(f'column "{self.name}": the unit was taken off ({some(self.units)})')
         return said
 
 

@@ -1,0 +1,1 @@
+"""One clock for tags that report at different times, in files and in feeds."""

@@ -1,0 +1,1 @@
+"""What the other columns hold: readings, tags, labels, quality codes and helpers."""

@@ -1,0 +1,103 @@
+"""The times of a feed's rows, which come a few at a time."""
+
+import numpy as np
+import pandas as pd
+
+from hubsec.errors import InputError
+from hubsec.formats.tables.cells import Block
+from hubsec.formats.tables.conventions import Conventions
+from hubsec.formats.tables.layout import detect_layouts
+from hubsec.formats.tables.options import TableOptions
+from hubsec.formats.tables.times import stamps, zones
+from hubsec.formats.tables.times.columns import TimeColumns
+from hubsec.support import Bools, Ints
+
+
+class FeedTimes:
+    """Reads the times, and keeps what it has found out about how they are written."""
+
+    def __init__(self, options: TableOptions, usual: Conventions) -> None:
+        self.date_order: str | None = options.date_order
+        self.latest_us = stamps.INVALID
+        self.by_tag = False  # each row is one tag's reading
+        self._options, self._usual = options, usual
+        self._columns: dict[tuple[str, ...], TimeColumns] = {}
+
+    def read(
+        self, block: Block, names: list[str], time_column: str | None
+    ) -> tuple[pd.DatetimeIndex, Bools]:
+        """The times of the rows that have one, and which rows those are."""
+        options, usual = self._options, self._usual
+        columns = self._time_columns(block, names, time_column)
+        step_s = options.step_s or (usual.step_s if usual.timeless else None)
+        if columns is None or (columns.kind == "none" and not step_s):
+            return zones.as_index(np.zeros(0, dtype=int), None), np.zeros(len(block), dtype=bool)
+        if columns.kind == "none" and step_s:
+            return self._counted(len(block), round(step_s * 1e6)), np.ones(len(block), dtype=bool)
+        reading = columns.read(block, options.tz)
+        times = reading.times.get(self._order(reading), reading.times["ymd"])
+        good = times != stamps.INVALID
+        if reading.zoned[good].all():
+            zone = options.tz or usual.zone or zones.fixed_zone(reading.abbreviation)
+            return zones.as_index(times[good], zone), good
+        placed = self._placed(times[good], options.tz) if options.tz else times[good]
+        return zones.as_index(placed, options.tz), good
+
+    def _time_columns(
+        self, block: Block, names: list[str], chosen: str | None
+    ) -> TimeColumns | None:
+        if known := self._columns.get(tuple(names)):
+            return known
+        if not any(map(any, head := block.rows(100))):
+            return None
+        layouts = detect_layouts(head, list(range(len(head))), names, chosen)
+        if len(layouts) > 1:
+            raise InputError(
+                "the feed has a time column for each tag; send a line for each reading instead, "
+                "or set --time-column"
+            )
+        found = layouts[0].time
+        # One row may not show all that is part of the time, such as a clock beside a date.
+        pieced = bool(set(found.columns) - {"date", "clock", "number"})
+        sure = len(head) > 1 or len(found.columns) > 1 or found.kind != "text"
+        if found.kind != "none" and sure and not (pieced and len(head) < 3):
+            self._columns = {tuple(names): found}
+        return found
+
+    def _counted(self, rows: int, step_us: int) -> pd.DatetimeIndex:
+        times = (max(self.latest_us // step_us + 1, 0) + np.arange(rows)) * step_us
+        self.latest_us = int(times[-1])
+        return zones.as_index(times, None)
+
+    def _order(self, reading: stamps.Reading) -> str:
+        if self.date_order:
+            return self.date_order
+        valid = {order: times != stamps.INVALID for order, times in reading.times.items()}
+        most = max(marks.sum() for marks in valid.values())
+        fitting = {o: reading.times[o][marks] for o, marks in valid.items() if marks.sum() == most}
+        if len(fitting) == len(valid) and all(
+            np.array_equal(t, fitting["ymd"]) for t in fitting.values()
+        ):
+            return "ymd"
+        usual = self._usual.date_order if self._usual.date_order in fitting else None
+        self.date_order = (
+            usual or stamps.choose_order(fitting, reading.dotted, "the feed's dates")[0]
+        )
+        return self.date_order
+
+    def _placed(self, times_us: Ints, zone: str) -> Ints:
+        """Local times in UTC. In the repeated hour, one that has passed is the second one."""
+        index = zones.as_index(times_us, None)
+        summer, winter = (
+            index.tz_localize(zone, np.full(len(index), dst), "shift_forward").asi8.copy()
+            for dst in (True, False)
+        )
+        # The tags of one scan share a time, or nearly so, and that is no step back.
+        scan_us = min((self._usual.step_s or 0) * 1e6, stamps.HOUR) / 2 if self.by_tag else -1
+        for row in np.flatnonzero(summer != winter):
+            if summer[row] + scan_us < max(
+                self.latest_us, summer[:row].max(initial=stamps.INVALID)
+            ):
+                summer[row] = winter[row]
+        self.latest_us = max(self.latest_us, int(summer.max()))
+        return np.asarray(summer)

@@ -22,7 +22,9 @@ def train(
         list[Path] | None,
         Option(metavar="FILE...", help="Files or a folder of attack-free readings."),
     ] = None,
-    more: Annotated[list[Path] | None, Argument(hidden=True, metavar="")] = None,
+    more: Annotated[
+        list[Path] | None, Argument(metavar="[FILE]", help="Further files, after --data.")
+    ] = None,
     meter_map: Annotated[
         Path | None,
         Option(help="A CSV file of channel,meter,scale that ties your tags to the case."),

@@ -112,8 +112,17 @@ class _Reshaper:
                 self._drop(worded, "totals")
         totals = np.zeros(len(self._times), dtype=bool)
         for rows in self._by_group():
-            totals[rows] = find_totals(self._times[rows], self._values[rows])
+            totals[rows] = find_totals(self._times[rows], self._comparable(rows))
         self._drop(totals, "totals of other rows")
+
+    def _comparable(self, rows: Ints) -> Floats:
+        """The rows' values as a total has them: in one unit, and without the missing ones."""
+        values = self._values[rows]
+        Sentinels(self._options, self._part.usual).mark(self._names, values)
+        for own, column in zip(values.T, self._columns, strict=True):
+            if units := self._units(column.index):
+                own *= np.array([factor(u, "") for u in units.words])[units.codes[self._rows[rows]]]
+        return values
 
     def _spread_slots(self) -> None:
         channels = self._part.roles.channels

@@ -8,6 +8,7 @@ import numpy as np
 
 from hubsec.errors import InputError, counted, some
 from hubsec.formats.tables.cells import HEAD_ROWS, Block, Cells
+from hubsec.formats.tables.columns.values import is_number
 from hubsec.formats.tables.conventions import Conventions
 from hubsec.formats.tables.layout import Layout, detect_layouts, header_cells, is_header
 from hubsec.formats.tables.options import TableOptions
@@ -18,6 +19,7 @@ from hubsec.support import Bools
 
 _MOST_SECTIONS = 5000
 _MOST_TITLE_ROWS = 50
+_MOST_DATED_TITLES = 6
 
 
 @dataclass(eq=False)
@@ -35,6 +37,15 @@ class _Section:
         self.readings = [survey.read_times(block) for survey in self.surveys]
         self.data = np.any([reading.date_like for reading in self.readings], axis=0)
         self.own = np.zeros(len(block), dtype=bool)
+
+    def end_of_data(self, block: Block, start: int, header: int) -> int:
+        """The row after the last of data. A title may have dates too, but no numbers by them."""
+        dated = start + np.flatnonzero(self.data[start:header])[-_MOST_DATED_TITLES:]
+        rows = block.take(dated).rows(len(dated))
+        valued = [k for k, row in zip(dated.tolist(), rows, strict=False) if any(map(is_number, row))]
+        if len(dated) == _MOST_DATED_TITLES and not valued:  # a table of words
+            return int(dated[-1]) + 1
+        return valued[-1] + 1 if valued else start
 
     def next_header(self, block: Block, start: int) -> int | None:
         names = set(self.header)
@@ -103,8 +114,7 @@ class _Splitter:
             if (section := self._section_at(block, row, current)) is None:
                 continue
             # The lines between two tables are the footer of one and the title of the other.
-            data = np.flatnonzero(current.data[start:row])
-            end = max(start + int(data[-1]) + 1 if len(data) else start, row - _MOST_TITLE_ROWS)
+            end = max(current.end_of_data(block, start, row), row - _MOST_TITLE_ROWS)
             current.own[start:end] = True
             for survey in current.surveys if end == 0 else ():
                 survey.end_table()

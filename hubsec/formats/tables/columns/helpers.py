@@ -59,7 +59,7 @@ def is_helper(name: str, position: int, head: Floats) -> bool:
         )
     if _COUNTER.fullmatch(name) or _ROW_NUMBER.fullmatch(name):
         steps = np.diff(head)
-        if len(steps) > 1 and (np.abs(steps) == 1).mean() > 0.8 and abs(steps.mean()) > 0.5:
+        if len(steps) > 1 and max((steps == 1).mean(), (steps == -1).mean()) > 0.8:
             return True
     if len(head) > 1 and (head == head[0]).all():
         if is_identifier_name(name):

@@ -12,8 +12,9 @@ from hubsec.formats.tables.columns.helpers import is_identifier_name
 from hubsec.support import Floats, Ints
 
 TAG_NAME = re.compile(
-    r"(?:tag|channel|sensor|meter|register|point|variable|signal|series|metric|entity|parameter"
-    r"|name|key|id|kanal|messstelle|device|item)(?:[ _]?(?:name|id|no))?",
+    r"_?(?:tag|channel|sensor|meter|register|point|variable|signal|series|metric|entity|parameter"
+    r"|name|key|id|kanal|messstelle|device|item|var|path|topic|field|data source)"
+    r"(?:[ _]?(?:name|id|no|path))?",
     re.IGNORECASE,
 )
 _LIKE_TAG_NAME = re.compile(

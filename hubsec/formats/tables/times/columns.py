@@ -41,7 +41,7 @@ class TimeColumns:
     def _text(self, block: Block, zone: str | None) -> Reading:
         text = block.text(self.columns["date"])
         if "clock" in self.columns:
-            day = pc.replace_substring_regex(text, r"[T ]0?0:00(:00(\.0+)?)?$| 12:00(:00)? AM$", "")
+            day = pc.replace_substring_regex(text, r"[T ]\d\d?:\d\d.*$", "")
             text = pc.binary_join_element_wise(day, self._clock(block), " ")
             text = pc.utf8_trim_whitespace(text)
         if self.ranged:

@@ -114,16 +114,14 @@ class Head:
         return [float(c) for c in plain if re.fullmatch(r"\d{1,20}(\.\d*)?([eE]\+?\d\d?)?", c)]
 
     def _is_clock(self, column: int) -> bool:
-        if self._numbers[:, column].sum() > 0.9 * len(self._rows) and not any(
-            "m" in cell.lower() for cell in self.cells(column)[:3]
-        ):
-            return False
         cells = self.cells(column)
-        if self._dates[:, column].any():
+        if self._dates[:, column].sum() > len(cells) / 2:
             elsewhere = self._dates.sum() > self._dates[:, column].sum()
             # 18.00.00 has the form of a date, but is none.
             dotted = all(map(_DOTTED_CLOCK.fullmatch, cells)) and any(".00." in c for c in cells)
             return elsewhere and (dotted or all(map(_DAY_ZERO.match, cells)))
+        if self._numbers[:, column].sum() > 0.9 * len(self._rows) and "m" not in cells[0].lower():
+            return False  # but 5pm has the form of a number with a unit
         return sum(map(stamps.is_clock, cells)) > len(cells) / 2
 
     def _is_dated(self, column: int) -> bool:
@@ -318,7 +316,8 @@ class Head:
         if column in daily.columns.values() or TAG_NAME.match(name) or is_identifier_name(name):
             return 0
         counts = seen in ({*range(len(seen))}, {*range(1, len(seen) + 1)})
-        return len(seen) if counts and len(seen) in (24, 48, 96) else 0
+        again = len(self._values(column)) > 1.2 * len(seen) or TIME_NAME.search(name)  # no row number
+        return len(seen) if counts and again and len(seen) in (24, 48, 96) else 0
 
     def number_time(self, column: int, chosen: bool) -> TimeColumns | None:
         name = self.names[column]

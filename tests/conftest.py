@@ -102,3 +102,14 @@ def cli(monkeypatch, capsys, tmp_path):
         return Finished(stop.value.code or 0, *capsys.readouterr(), str(arguments[0]))
 
     return run
+
+
+@pytest.fixture
+def read(tmp_path):
+    def write(content, **options):
+        (path := tmp_path / "meters.csv").write_bytes(
+            content if isinstance(content, bytes) else content.encode()
+        )
+        return hubsec.read_table(path, hubsec.TableOptions(**options))
+
+    return write

@@ -57,7 +57,7 @@ class Form:
             parts = [frame.drop(columns=frame.columns[0]), frame[[frame.columns[0], "label"]]]
         elif self.split:  # the second part has its columns the other way round
             parts = [frame[:half], frame[frame.columns[::-1]][half:]]
-        texts = [self._text(part) for part in parts]
+        texts = [self.text(part) for part in parts]
         texts = ["".join(texts)] if self.split == "sections" else texts
         files = {f"part{k}.csv": text.encode() for k, text in enumerate(texts)}
         folder.mkdir(parents=True)
@@ -72,7 +72,7 @@ class Form:
             (folder / name).write_bytes(content)
         return folder if len(files) > 1 else folder / next(iter(files))
 
-    def _text(self, frame):
+    def text(self, frame):
         labels, frame = frame["label"], frame.drop(columns="label")
         rows = list(self._rows(frame, labels))
         if "id" in self.extras and self.layout != "paired":

@@ -1,10 +1,12 @@
 import functools
+import gzip
 import io
 import zipfile
 
 import numpy as np
 import pandas as pd
 import pytest
+from export_forms import Form, readings
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from samples import damaged
@@ -18,17 +20,6 @@ CLEAN = pd.DataFrame(
     {"Durchfluß": np.arange(120) * 37 % 101 * 25.25 - 300, "level": np.arange(120) * 13 % 17 / 4},
     TIME,
 )
-
-
-@pytest.fixture
-def read(tmp_path):
-    def write(content, **options):
-        (path := tmp_path / "meters.csv").write_bytes(
-            content if isinstance(content, bytes) else content.encode()
-        )
-        return hubsec.read_table(path, hubsec.TableOptions(**options))
-
-    return write
 
 
 def assert_clean(table, expected=CLEAN):
@@ -273,11 +264,21 @@ def sample_bytes(kind):
         "csv": frame.to_csv(date_format="%d.%m.%Y %H:%M"),
         "long": frame.reset_index().melt("time").to_csv(index=False),
     }
+    for layout in ("long", "paired"):
+        form = Form(layout, "apart", True, "opc", label="EVENT", extras={"title", "units"})
+        texts[f"historian {layout}"] = form.text(readings(8).assign(label=0))
+    texts["nem12"] = "100,NEM12\n200,N1,E1,1,E1,N1,M1,kWh,720,\n300,20240513,1,2,V\n400,1,1,N\n900"
+    if kind == "zip":
+        with zipfile.ZipFile(book, "w", zipfile.ZIP_DEFLATED) as archive:
+            archive.writestr("a.csv.gz", gzip.compress(texts["csv"].encode()))
     return texts[kind].encode() if kind in texts else book.getvalue() or frame.to_parquet()
 
 
-@settings(max_examples=200)
-@given(data=st.data(), kind=st.sampled_from(["csv", "long", "parquet", "xlsx"]))
+KINDS = ["csv", "long", "parquet", "xlsx", "historian long", "historian paired", "nem12", "zip"]
+
+
+@settings(max_examples=400)
+@given(data=st.data(), kind=st.sampled_from(KINDS))
 def test_a_damaged_table_raises_only_our_errors(read, data, kind):
     original = sample_bytes(kind)
     try:

@@ -88,6 +88,7 @@ class Cells:
         self._open, self._options = source.open, options
         self._kept: list[Block] | None = None
         self._kept_bytes = kept_bytes
+        self._started: Iterator[Block] | None = None
         self._split: Callable[[], Iterator[Block]]
         with self._open() as file:
             head = file.read(2**20)
@@ -107,8 +108,10 @@ class Cells:
         if self._kept is not None:
             yield from self._kept
             return
-        kept, size = [], 0
-        for block in self._split():
+        kept, size, blocks = [], 0, self._split()
+        if self._started:
+            blocks, self._started = self._started, None
+        for block in blocks:
             size += sum(column.nbytes for column in block.columns)
             if size <= self._kept_bytes:
                 kept.append(block)
@@ -119,7 +122,11 @@ class Cells:
             self._kept = kept
 
     def first(self) -> Block:
-        return next(self.blocks(), Block.of_rows([], []))
+        """The first block, which the next pass then need not split again."""
+        blocks = self._split() if self._kept is None else iter(self._kept)
+        first = list(itertools.islice(blocks, 1))
+        self._started = itertools.chain(first, blocks)
+        return first[0] if first else Block.of_rows([], [])
 
     def keep(self) -> None:
         """Hold all cells in memory, for a file that will be gone through many times."""
@@ -214,8 +221,8 @@ def _sheet_block(sheet: Any) -> Block:
 def _whole_lines(file: Any, size: int, line: int) -> str:
     """Read about `size` characters, up to a line end that is outside quotes."""
     text = file.read(size) + file.readline(MOST_LINE_CHARACTERS)
-    for _ in range(HEAD_ROWS if line == 1 else 0):
-        if text.count("\n") >= HEAD_ROWS or len(text) > _BLOCK_CHARACTERS:
+    for _ in range(HEAD_ROWS - text.count("\n") if line == 1 else 0):
+        if len(text) > _BLOCK_CHARACTERS:
             break
         text += file.readline(MOST_LINE_CHARACTERS + 1)
     if text.count('"') % 2:

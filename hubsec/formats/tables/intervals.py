@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from hubsec.errors import InputError
 from hubsec.formats.tables.cells import HEAD_ROWS, Block, Cells
 from hubsec.formats.tables.columns.labels import Label
-from hubsec.formats.tables.columns.values import as_number, count_cells, is_number
+from hubsec.formats.tables.columns.values import are_numbers, as_number, count_cells, is_number
 from hubsec.formats.tables.conventions import Conventions
 from hubsec.formats.tables.layout import Layout
 from hubsec.formats.tables.options import TableOptions
@@ -91,7 +91,7 @@ def _listing(cells: Cells) -> tuple[Block, Head]:
     block = Block(np.concatenate([each.lines for each in blocks]), columns)
     rows = block.rows(HEAD_ROWS)
     dates = stamps.look_like_dates([cell for row in rows for cell in row]).reshape(len(rows), -1)
-    numbers = np.array([[is_number(cell) for cell in row] for row in rows])
+    numbers = are_numbers(rows)
     named = [k for k, row in enumerate(rows) if any(map(_START_NAME.search, row))]
     named = [k for k in named if not (dates[k] | numbers[k]).any() and sum(map(bool, rows[k])) > 1]
     timed = dates.sum(axis=1) >= min(max(dates.sum(axis=1).max(), 1), 2)

@@ -11,7 +11,7 @@ import numpy as np
 from hubsec.errors import some
 from hubsec.formats.tables.columns.quality import quality_name
 from hubsec.formats.tables.columns.units import is_unit
-from hubsec.formats.tables.columns.values import MISSING, STATES, is_number
+from hubsec.formats.tables.columns.values import MISSING, STATES, are_numbers, is_number
 from hubsec.formats.tables.sources import NoReadingsError
 from hubsec.formats.tables.times import stamps
 from hubsec.formats.tables.times.columns import TimeColumns
@@ -58,7 +58,7 @@ def detect_layouts(
     if not rows:
         raise NoReadingsError("is empty")
     dates = stamps.look_like_dates([c for row in rows for c in row]).reshape(len(rows), -1)
-    numbers = np.array([[is_number(cell) for cell in row] for row in rows])
+    numbers = are_numbers(rows)
     first = 0 if header else _first_data_row(rows, dates, numbers)
     data = slice(first, _section_end(rows, first, dates))
     notes: list[str] = []

@@ -93,11 +93,11 @@ class Part:
     def numbers(self, block: Block) -> tuple[Floats, Bools, Floats | None]:
         """The channels' values, which of them have a bad quality code, and the labels."""
         roles = self.roles
-        values = np.empty((len(block), len(roles.channels)))
+        values = np.empty((len(block), len(roles.channels)), order="F")  # filled by column
         for position, column in enumerate(roles.channels):
             values[:, position] = column.parse(block)
         positions = {column.index: position for position, column in enumerate(roles.channels)}
-        bad = np.zeros(values.shape, dtype=bool)
+        bad = np.zeros_like(values, dtype=bool)
         for quality in roles.qualities:
             judged = [positions[index] for index in quality.judged]
             bad[:, judged] |= quality.bad(block.text(quality.index))[:, None]

@@ -165,7 +165,7 @@ class TableFile:
                 notes.append(f"totals of other rows, left out: line {block.lines[-1]}")
             else:
                 rows = len(block)
-            stream = Stream(time[first : first + rows], names, values[:rows])
+            stream = Stream(time[first : first + rows], names, np.ascontiguousarray(values[:rows]))
             found = MeterTable(stream, None if labels is None else labels[:rows])
             yield self._described(found, notes, zone, units, None)
 

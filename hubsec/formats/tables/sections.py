@@ -42,7 +42,9 @@ class _Section:
         """The row after the last of data. A title may have dates too, but no numbers by them."""
         dated = start + np.flatnonzero(self.data[start:header])[-_MOST_DATED_TITLES:]
         rows = block.take(dated).rows(len(dated))
-        valued = [k for k, row in zip(dated.tolist(), rows, strict=False) if any(map(is_number, row))]
+        valued = [
+            k for k, row in zip(dated.tolist(), rows, strict=False) if any(map(is_number, row))
+        ]
         if len(dated) == _MOST_DATED_TITLES and not valued:  # a table of words
             return int(dated[-1]) + 1
         return valued[-1] + 1 if valued else start

@@ -58,7 +58,8 @@ class Sentinels:
             if self._named or low <= -99 or high >= 999:
                 low, high = self._mark_column(name, column, low, high)
             for end in (low, high) if self._automatic else ():
-                if (end == -1 or abs(end) >= 99) and end % 1 == 0 and _recurs_apart(end, column):
+                round_ = (end == -1 or abs(end) >= 99) and float(end).is_integer()
+                if round_ and _recurs_apart(end, column):
                     self._suspected.setdefault(end, {})[name] = None
             known = self._ranges.get(name, (np.inf, -np.inf))
             self._ranges[name] = min(known[0], low), max(known[1], high)

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from hubsec.errors import counted, some
 from hubsec.formats.tables.cells import Block
 from hubsec.formats.tables.columns.units import is_unit
-from hubsec.support import Bools, Floats, printable
+from hubsec.support import Bools, Floats, Ints, printable
 
 MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "#nv", "nat"})
 _ON = "on true yes open opened running run active ein an auf ja wahr aan"
@@ -32,6 +32,13 @@ _CELL_PATTERN = re.compile(_CELL.replace(r"\x{a0}", ""))
 
 def is_number(cell: str) -> bool:
     return len(cell) < 80 and _CELL_PATTERN.match(cell) is not None
+
+
+def are_numbers(rows: list[list[str]]) -> Bools:
+    """`is_number` for each cell of equally long rows."""
+    cells = pa.array([cell for row in rows for cell in row], pa.string())
+    found = pc.and_(pc.match_substring_regex(cells, _CELL), pc.less(pc.utf8_length(cells), 80))
+    return np.asarray(_flags(found).reshape(len(rows), -1))
 
 
 def as_number(text: str) -> float:
@@ -69,18 +76,38 @@ def _flags(array: Any) -> Any:
     return pc.fill_null(array, False).to_numpy(zero_copy_only=False)
 
 
-def _plain(block: Block, index: int) -> Floats | None:
-    """The column if it is all ordinary numbers and blanks; the quick and usual case."""
-    cells = block.raw(index)
+def _has(cells: Any, mark: str) -> bool:
+    """Whether the mark may be in any cell. It looks at their bytes, all in one go."""
+    data = cells.buffers()[2]
+    return data is not None and mark.encode() in data.to_pybytes()
+
+
+def _lengths(cells: Any) -> Ints:
+    return np.asarray(pc.fill_null(pc.binary_length(cells), 0).to_numpy())
+
+
+def _cast(cells: Any) -> Floats | None:
     try:
+        cells[:8].cast(pa.float64(), safe=False)  # a cast that fails is slow to do so
         return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
     except pa.ArrowException:
-        text = block.text(index)
-    try:
-        blanked = pc.if_else(pc.equal(text, ""), None, text)
-        return np.asarray(blanked.cast(pa.float64()).to_numpy(zero_copy_only=False))
-    except pa.ArrowInvalid:
         return None
+
+
+def _plain(block: Block, index: int, point: str = ".") -> Floats | None:
+    """The column if it is all ordinary numbers and blanks; the quick and usual case."""
+    cells = block.raw(index)
+    if pa.types.is_string(cells.type):
+        if point == ",":
+            if _has(cells, "."):
+                return None
+            cells = pc.replace_substring(cells, ",", ".")
+        if (blank := _lengths(cells) == 0).any():
+            cells = pc.if_else(blank, None, cells)
+    if (values := _cast(cells)) is not None:
+        return values
+    text = pc.replace_substring(block.text(index), point, ".")
+    return _cast(pc.if_else(pc.equal(text, ""), None, text))
 
 
 @dataclass(eq=False)
@@ -105,18 +132,24 @@ class Column:
     def observe(self, block: Block) -> None:
         if self.counts_codes:
             _count(self.codes, pc.utf8_lower(block.text(self.index)))
-        if (plain := _plain(block, self.index)) is not None:
+        cells = block.raw(self.index)
+        written = pa.types.is_string(cells.type)
+        point = "," if written and _has(cells, ",") else "."
+        if (plain := _plain(block, self.index, point)) is not None:
             self.numbers += int(np.isfinite(plain).sum())
             self._observe_gaps(~np.isnan(plain))
-            if "." in self.evidence or not pa.types.is_string(block.raw(self.index).type):
-                return
-        text = block.text(self.index)
-        if plain is not None:
-            self._observe_marks(block, text, pc.utf8_ltrim(text, "+-"))
+            if written and not _has(cells, point):
+                self._hundreds += int(((np.abs(plain) >= 100) & (np.abs(plain) < 1000)).sum())
+            elif written:
+                for rows in (slice(20), slice(20, None)):  # the first few nearly always prove it
+                    if point not in self.evidence:
+                        text = block.text(self.index)[rows]
+                        self._observe_marks(block.lines[rows], text, pc.utf8_ltrim(text, "+-"))
             return
+        text = block.text(self.index)
         parts = pc.extract_regex(text, _CELL)
         digits = pc.replace_substring_regex(pc.struct_field(parts, "digits"), _SPACES, "")
-        numeric = self._observe_marks(block, text, digits)
+        numeric = self._observe_marks(block.lines, text, digits)
         self.numbers += int(numeric.sum())
         self._observe_gaps(~_flags(pc.is_in(pc.utf8_lower(text), pa.array(MISSING))))
         _count(self.units, pc.struct_field(parts, "unit").filter(pa.array(numeric)))
@@ -128,7 +161,7 @@ class Column:
         self.runs += bool(filled[0] and not self._ends_filled)
         self._ends_filled = bool(filled[-1])
 
-    def _observe_marks(self, block: Block, text: Any, digits: Any) -> Bools:
+    def _observe_marks(self, lines: Ints, text: Any, digits: Any) -> Bools:
         """Note what the cells show of the decimal mark, and return which of them are numbers."""
         by_point, by_comma = (_flags(pc.match_substring_regex(digits, _valid(m))) for m in ".,")
         marked = {mark: _flags(pc.match_substring(digits, mark)) for mark in ".,"}
@@ -142,9 +175,9 @@ class Column:
         for kind, found in kinds.items():
             if found.any() and kind not in self.evidence:
                 row = int(np.argmax(found))
-                self.evidence[kind] = int(block.lines[row]), text[row].as_py()
+                self.evidence[kind] = int(lines[row]), text[row].as_py()
         if "." not in self.evidence:
-            length = pc.fill_null(pc.binary_length(digits), 0).to_numpy()
+            length = _lengths(digits)
             self._hundreds += int((either & (length == 3)).sum())
             self._large_dotted += int((kinds["unsure ."] & (length > 5)).sum())
         return np.asarray(by_point | by_comma)
@@ -173,9 +206,7 @@ class Column:
 
     def parse(self, block: Block) -> Floats:
         """The column's values, with NaN for blanks and for words that are no state."""
-        typed = not pa.types.is_string(block.raw(self.index).type)
-        values = _plain(block, self.index) if self.point == "." or typed else None
-        if values is None:
+        if (values := _plain(block, self.index, self.point)) is None:
             text = block.text(self.index)
             parts = pc.extract_regex(text, _CELL)
             digits = pc.replace_substring_regex(pc.struct_field(parts, "digits"), _SPACES, "")

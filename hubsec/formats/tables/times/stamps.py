@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -75,7 +76,7 @@ _MONTH_NAMES = [
     (rf"^([^:]*[^:a-zäéû])?(?:{names})[a-zäéû]*\.?", rf"\1#{number}")
     for number, names in enumerate(_MONTHS, start=1)
 ]
-_BARE_NUMBER = re.compile(r"['=\"]*[-+\d]\d*[.,]?\d*\"?")
+_BARE_NUMBER = r"^['=\"]*[-+\d]\d*[.,]?\d*\"?$"
 _CLOCK_PATTERN = re.compile(
     rf"^(?=.*:|.*m){_CLOCK}(?:(?:-|{_UNTIL})\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?)?$"
 )
@@ -84,19 +85,22 @@ _CLOCK_PATTERN = re.compile(
 def _fields(text: Any) -> Any:
     text = pc.utf8_lower(text)
     parts = pc.extract_regex(text, _STAMP)
-    if parts.null_count:
-        for pattern, replacement in (*_RESPELLINGS, *_MONTH_NAMES):
-            text = pc.replace_substring_regex(text, pattern, replacement)
-        parts = pc.extract_regex(text, _STAMP)
-    return parts
+    odd = pc.and_(parts.is_null(), pc.match_substring_regex(text, r"\d.*\d"))
+    if not len(respelt := text.filter(odd)):
+        return parts
+    for pattern, replacement in (*_RESPELLINGS, *_MONTH_NAMES):
+        respelt = pc.replace_substring_regex(respelt, pattern, replacement)
+    return pc.extract_regex(pc.replace_with_mask(text, odd, respelt), _STAMP)
 
 
 def look_like_dates(cells: list[str]) -> Bools:
     """Which cells have the form of a date, with or without a time. Bare digits do not count."""
-    worth = [c if 7 <= len(c) < 90 and not _BARE_NUMBER.fullmatch(c) else "" for c in cells]
-    if not any(worth):
-        return np.zeros(len(cells), dtype=bool)
-    found = _fields(pa.array(worth, pa.string())).is_valid().to_numpy(zero_copy_only=False)
+    text = pa.array(cells, pa.string())
+    lengths = pc.utf8_length(text).to_numpy()
+    bare = pc.match_substring_regex(text, _BARE_NUMBER).to_numpy(zero_copy_only=False)
+    found = (lengths >= 7) & (lengths < 90) & ~bare
+    if found.any():
+        found[found] = _fields(text.filter(found)).is_valid().to_numpy(zero_copy_only=False)
     return np.asarray(found)
 
 
@@ -150,16 +154,20 @@ def parse_text(text: Any, zone: str | None = None) -> Reading:
             continue
     parts = _fields(text)
 
+    @cache
     def word(name: str) -> Any:
         return pc.fill_null(pc.struct_field(parts, name), "")
 
+    @cache
     def number(name: str, prefix: str = "0") -> Floats:
         digits = pc.binary_join_element_wise(prefix, pc.utf8_ltrim(word(name), "#"), "")
         return np.asarray(digits.cast(pa.float64()).to_numpy())
 
+    @cache
     def starts(name: str, letters: str) -> Bools:
         return np.asarray(pc.starts_with(word(name), letters).to_numpy(zero_copy_only=False))
 
+    @cache
     def length(name: str) -> Ints:
         return np.asarray(pc.utf8_length(word(name)).to_numpy())
 

@@ -316,7 +316,9 @@ class Head:
         if column in daily.columns.values() or TAG_NAME.match(name) or is_identifier_name(name):
             return 0
         counts = seen in ({*range(len(seen))}, {*range(1, len(seen) + 1)})
-        again = len(self._values(column)) > 1.2 * len(seen) or TIME_NAME.search(name)  # no row number
+        again = len(self._values(column)) > 1.2 * len(seen) or TIME_NAME.search(
+            name
+        )  # no row number
         return len(seen) if counts and again and len(seen) in (24, 48, 96) else 0
 
     def number_time(self, column: int, chosen: bool) -> TimeColumns | None:

@@ -40,7 +40,16 @@ def test_the_examples_run(language, code, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["train", "detect", "accept_change", "update_model", "Environment.drawn"]
+    "name",
+    [
+        "train",
+        "detect",
+        "accept_change",
+        "update_model",
+        "Environment.drawn",
+        "read_table",
+        "TableOptions",
+    ],
 )
 def test_the_docstrings_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -202,6 +202,38 @@ SHAPES = {
         "h",
         {"x": B},
     ),
+    "hours as ranges, and a total for each day": (
+        "Date,Hours,price",
+        lambda t, a, b, c, k: (
+            [f"{t:%d-%m-%Y},{t:%H} - {t + HOUR:%H},{b}"]
+            + [f"{t:%d-%m-%Y},,{B[k - 23 : k + 1].sum():.2f}"] * (t.hour == 23)
+        ),
+        "h",
+        {"price": B},
+    ),
+    "a total in place of the hour": (
+        "Date,Hour,kWh",
+        lambda t, a, b, c, k: (
+            [f"{t:%Y-%m-%d},{t.hour + 1},{b}"] + [f"{t:%Y-%m-%d},Total,96"] * (t.hour == 23)
+        ),
+        "h",
+        {"kWh": B},
+    ),
+    "node names with semicolons, and status codes": (
+        "NodeId,SourceTimestamp,Value,StatusCode",
+        lambda t, a, b, c, k: [
+            f"ns=2;s=T,{t}.01,{a} deg F,{2**31 * (k == 3):#010x}",
+            f"ns=2;s=P,{t}.04,{b} bar,0x00000000",
+        ],
+        "min",
+        {"ns=2;s=T": but(A, 3), "ns=2;s=P": B},
+    ),
+    "one meter after another": (
+        "meter,time,kWh",
+        lambda t, a, b, c, k: [f"old,{t},{a}" if k < 48 else f"new,{t},{c}"],
+        "h",
+        {"old": [*A[:48], *[np.nan] * 48], "new": [*[np.nan] * 48, *C[48:]]},
+    ),
     "a name that repeats": (
         "time,x,x",
         lambda t, a, b, c, k: [f"{t},{a},{b}"],
@@ -291,6 +323,10 @@ def test_other_codes_are_pointed_out_and_can_be_named(read):
 def test_the_labels_polarity_can_be_stated(read, options):
     table = read(series(A[:4], healthy=[1, 1, 0, 1]), label_column="healthy", **options)
     assert (table.stream.channels, table.labels.tolist()) == (("x",), [0, 0, 1, 0])
+
+
+def test_the_words_normal_and_attack_make_a_label_under_any_name(read):
+    assert read(series(A[:3], Status=["Normal", "Attack", "Normal"])).labels.tolist() == [0, 1, 0]
 
 
 def test_a_label_that_arrives_as_a_tag_or_in_a_frame_is_no_channel(read):

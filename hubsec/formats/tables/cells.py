@@ -287,7 +287,10 @@ def detect_separator(text: str) -> str:
     lines = [line for line in lines if line.strip()]
     data = [line for line in lines if re.search(r"\d", line)] or lines
     # Commas come last, as they also mark decimals and thousands.
+    commas = {line.count(",") for line in lines[:-1] or lines}
     for separator in _SEPARATORS:
+        if commas != {0} and len(commas) == 1 and separator not in lines[0]:
+            continue  # the commas fit the header too, as with tags such as ns=2;s=flow
         if sum(separator in line for line in data) > len(data) / 2:
             return separator
     usual = Counter(len(line.split()) for line in data).most_common(1)

@@ -168,7 +168,9 @@ def _section_end(rows: list[list[str]], first: int, dates: Bools) -> int:
         row = rows[index]
         new = not dates[index].any() and header_cells(row) not in above
         if new and sum(map(bool, row)) >= sum(map(bool, rows[first])) / 2 and is_header(row, names):
-            return index
+            # The lines of words and dates above it are its title.
+            valued = (k for k in range(index - 1, first - 1, -1) if any(map(is_number, rows[k])))
+            return next(valued, index - 1) + 1
     return len(rows)
 
 

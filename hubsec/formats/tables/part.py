@@ -13,7 +13,13 @@ from hubsec.formats.tables.clock.inference import is_sparse
 from hubsec.formats.tables.columns.helpers import is_identifier_name
 from hubsec.formats.tables.columns.roles import Roles
 from hubsec.formats.tables.columns.slots import slots_of_day
-from hubsec.formats.tables.columns.tags import TAG_NAME, VALUE_NAME, Candidate, choose_tags
+from hubsec.formats.tables.columns.tags import (
+    METER_NAME,
+    TAG_NAME,
+    VALUE_NAME,
+    Candidate,
+    choose_tags,
+)
 from hubsec.formats.tables.columns.units import UNIT_COLUMN
 from hubsec.formats.tables.columns.values import Column
 from hubsec.formats.tables.conventions import Conventions
@@ -146,7 +152,9 @@ class Part:
             return known[:1]
         named = [c for c in candidates if TAG_NAME.fullmatch(c.name) and not c.numeric]
         if sum(bool(VALUE_NAME.match(column.name)) for column in roles.channels) != 1:
-            return []
+            # Meters that follow each other in time must not pass for one either.
+            several = [each for each in named if 1 < len(each.words) <= len(times) / 4]
+            named = [each for each in several if METER_NAME.match(each.name)]
         return sorted(named, key=lambda each: -len(each.words))[:1]
 
     def _candidates(self, content: Content) -> Iterator[Candidate]:
@@ -168,8 +176,10 @@ class Part:
 
     def slots(self) -> dict[int, int]:
         """If the channels are the times of a day, their microseconds into it, by position."""
+        names = [column.name for column in self.roles.channels]
         daily = self.has_time and not (self.times[:1000] % stamps.DAY).any()
-        return slots_of_day([column.name for column in self.roles.channels]) if daily else {}
+        slots = slots_of_day(names) if daily else {}
+        return {} if self.usual.step_s and any(self.usual.knows(names[k]) for k in slots) else slots
 
     def unit_column(self) -> Column | None:
         return next((c for c in self.roles.texts if UNIT_COLUMN.fullmatch(c.name)), None)
@@ -184,6 +194,8 @@ class Part:
         if any(TOTAL_WORD.fullmatch(word) for column in roles.texts for word in column.words):
             return False
         if any(usual.knows(column.name) for column in roles.labels):
+            return False
+        if any(METER_NAME.match(c.name) and len(c.words) > 1 for c in roles.texts):
             return False
         broken = False
         for column in roles.channels:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hubsec.errors import InputError
+from hubsec.errors import InputError, counted
 from hubsec.formats.files import reading
 from hubsec.formats.tables.clock import tabulating
 from hubsec.formats.tables.clock.clock import Clock
@@ -51,6 +51,7 @@ def read_table(path: Paths, options: TableOptions | None = None) -> MeterTable:
 
     Examples
     --------
+    >>> from pathlib import Path
     >>> _ = Path("log.csv").write_text(
     ...     "tag,time,value\\n"
     ...     "flow,2024-05-13 00:00:00.7,49.6\\nhead,2024-05-13 00:00:00.1,3.9\\n"
@@ -184,8 +185,9 @@ class TableFile:
         if not any(len(track.values) for track in tracks.values()):
             raise InputError("has no readings")
         clock = self._clock(found)
-        most = _SMALL_TABLE_CELLS + _CELLS_PER_READING * sum(len(t.values) for t in tracks.values())
-        sampler = Sampler(clock or Clock(None), list(tracks), MOST_CELLS if self._step_s else most)
+        room = _CELLS_PER_READING * (30 if self._step_s else 1)
+        most = _SMALL_TABLE_CELLS + room * sum(len(track.values) for track in tracks.values())
+        sampler = Sampler(clock or Clock(None), list(tracks), min(most, MOST_CELLS))
         if self.carried and clock:
             sampler.resume(self.carried)
         marks = found.labels
@@ -241,5 +243,7 @@ def _clock_notes(time: pd.DatetimeIndex) -> list[str]:
     if count := int((steps == 0).sum()):
         hint = "; if the clocks changed then, set --tz" if time.tz is None else ""
         first = time[int((steps == 0).argmax())]
-        notes.append(f"{count:,} rows repeat a time, first {first}; all are kept{hint}")
+        notes.append(
+            f"a time repeats in {counted(count, 'row')}, first {first}; all are kept{hint}"
+        )
     return notes

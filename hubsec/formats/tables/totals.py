@@ -8,7 +8,7 @@ from hubsec.support import Bools, Floats, Ints
 
 TOTAL_WORD = re.compile(
     r"(?:grand |sub|sub-|daily |monthly )?(?:totals?|totaal|totale|totalt|sum|summe|summa|gesamt"
-    r"|suma|somme|yhteensä|average|mittelwert):?",
+    r"|suma|somme|yhteensä|average|mean|maximum|minimum|mittelwert):?",
     re.IGNORECASE,
 )
 

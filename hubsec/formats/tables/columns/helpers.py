@@ -18,9 +18,9 @@ _COUNTER = re.compile(
 _IDENTIFIER = re.compile(
     r".*[a-z](?:Id|ID)|(?i:(?:.*[ _.-])?(?:id|no\.?|nr\.?|number|serial|s/n)|.*nummer"
     r"|(?:tag|item|meter|sensor|device|site|point|pt|esi|node|channel)(?:id|index|key)"
-    r"|ean(?:[ _-]?code)?|mpan|mprn|nmi|cups|pod|prm|account|customer|contador|zählpunkt|stn"
-    r"|station|site|meter|zähler|table|post ?code|zip ?code|lat(?:itude)?|lon(?:gitude)?"
-    r"|duration|interval(?:[ _]length)?|resolution)"
+    r"|ean(?:[ _-]?code)?|mpan|mprn|nmi|cups|pod|prm|account|customer|contrac?t|vertrag|contador"
+    r"|zählpunkt|stn|station|site|meter|zähler|table|post ?code|zip ?code"
+    r"|(?:lat(?:itude)?|lon(?:gitude)?)(?: \(.*)?|duration|interval(?:[ _]length)?|resolution)"
 )
 _CALENDAR = {
     "year|jahr|jaar": (1900, 2200),
@@ -61,6 +61,8 @@ def is_helper(name: str, position: int, head: Floats) -> bool:
         steps = np.diff(head)
         if len(steps) > 1 and max((steps == 1).mean(), (steps == -1).mean()) > 0.8:
             return True
+    if re.search(r"[ _]id$", name, re.IGNORECASE) and not (head % 1).any():
+        return True
     if len(head) > 1 and (head == head[0]).all():
         if is_identifier_name(name):
             return head[0] != 0 or name.lower() == "table"

@@ -29,8 +29,9 @@ def is_label(name: str, codes: Counter[str]) -> bool:
     telling = any(_NORMAL.fullmatch(word) or _ATTACK.fullmatch(word) for word in words)
     if is_label_name(name):
         return telling or (len(numbers) > 0 and len(numbers) >= len(words))
-    if not may_be_label_name(name):
-        return False
+    if not may_be_label_name(name):  # under any name, these words are labels
+        attacks = any(word in ("attack", "anomaly") for word in words)
+        return attacks and any(map(_NORMAL.fullmatch, words)) and len(codes) < 5
     classes = name.lower() == "class" and all(number % 1 == 0 for number in numbers)
     return telling if words else bool(numbers) and (classes or numbers <= {-1, 0, 1})
 

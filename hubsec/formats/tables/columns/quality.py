@@ -16,8 +16,8 @@ from hubsec.system.stream import channel_key
 _KINDS = {
     "valid": "(?:is[ _]?)?(?:validity|valid|good)|gültig",
     "invalid": "(?:is[ _]?)?(?:invalid|questionable|bad)",
-    "quality": "quality|qual|qualität|qualité|kwaliteit|calidad|güte|dataintegrity",
-    "flag": r"q[acf]|qn(?:_\d+)?|flags?|sts_\d+|substituted|annotated",
+    "quality": "quality|qual|qualität|qualité|kwaliteit|calidad|güte|dataintegrity|confidence",
+    "flag": r"q[acf]|qn(?:_\d+)?|flags?|sts_\d+|substituted|annotated|estimated\??",
     "status": "status|validatiestatus|statut",
 }
 _GENERAL = r"(?:data|opc|opc ?ua|value|reading|read|row|tag|point|validation|trend)[ _]?"
@@ -56,7 +56,7 @@ class Quality:
     def _numbers(self) -> Counter[float]:
         found: Counter[float] = Counter()
         for code, count in self.codes.items():
-            if not np.isnan(number := as_number(code)):
+            if not np.isnan(number := STATES.get(code, as_number(code))):
                 found[number] += count
         return found
 

@@ -55,14 +55,14 @@ def assign_roles(
     roles = Roles(labels=chosen("label_column"), tag=next(iter(chosen("tag_column")), None))
     found = []
     for column in columns:
-        kept = usual.knows(column.name)
+        kept, codes = usual.knows(column.name), column.codes or column.words
         if column in roles.labels or column is roles.tag:
             continue
         if not (column.numbers or column.words or column.name):
             continue  # a trailing separator
-        if is_label(column.name, column.codes) and not (kept and not is_label_name(column.name)):
+        if (is_label_name(column.name) or not kept) and is_label(column.name, codes):
             found.append(column)
-        elif column.words and not (column.is_numeric or column.is_status):
+        elif _is_text(column) and not (kept and column.is_numeric):
             roles.texts.append(column)
         elif not kept and _is_helper(column, head) and not usual.knows_ending(column.name):
             roles.helpers.append(column)
@@ -78,12 +78,18 @@ def assign_roles(
     )
     if roles.labels:
         first = roles.labels[0]
-        roles.label = Label.of(first.name, first.codes, options)
+        roles.label = Label.of(first.name, first.codes or first.words, options)
         roles.notes.append(f"labels, never used as channels: {some(c.name for c in roles.labels)}")
         roles.notes += roles.label.notes
     _find_qualities(roles, columns, usual, missing)
     _number_channels(roles)
     return roles
+
+
+def _is_text(column: Column) -> bool:
+    if len(column.units) > 1 and not column.evidence and TAG_NAME.fullmatch(column.name):
+        return True  # such as 1A and 2B
+    return bool(column.words) and not (column.is_numeric or column.is_status)
 
 
 def _is_helper(column: Column, head: Block) -> bool:

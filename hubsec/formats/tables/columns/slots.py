@@ -19,6 +19,9 @@ def slots_of_day(names: list[str]) -> dict[int, int]:
     counted = {i: int(m[1]) for i, n in enumerate(names) if (m := re.fullmatch(pattern, n.lower()))}
     first = min(counted.values(), default=2)
     in_order = list(counted.values()) == list(range(first, first + len(counted)))
+    # Some have room for the hour that the clocks repeat.
+    if len(counted) in (25, 50, 100) and not names[min(counted)].isdecimal():
+        counted = dict(list(counted.items())[: len(counted) // 25 * 24])
     if first > 1 or not in_order or len(counted) not in (24, 48, 96, 144, 288):
         return {}
     return {i: (n - first) * stamps.DAY // len(counted) for i, n in counted.items()}

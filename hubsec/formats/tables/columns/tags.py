@@ -17,6 +17,7 @@ TAG_NAME = re.compile(
     r"(?:[ _]?(?:name|id|no|path))?",
     re.IGNORECASE,
 )
+METER_NAME = re.compile(r"(?:meter|sensor|device|tag)(?:[ _]?(?:name|id|no))?$", re.IGNORECASE)
 _LIKE_TAG_NAME = re.compile(
     r"tag|name|path|field|code|obis|register|channel|sensor|meter|topic|node|source|station|site"
     r"|direction|measurement",

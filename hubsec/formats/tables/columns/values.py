@@ -21,7 +21,7 @@ _ON = "on true yes open opened running run active ein an auf ja wahr aan"
 _OFF = "off false no closed close stopped stop inactive aus zu nein falsch uit"
 STATES = dict.fromkeys(_ON.split(), 1.0) | dict.fromkeys(_OFF.split(), 0.0)
 _SPACES = "[ '\u2019\u00a0\u202f\u2009]"
-_UNIT = "[%°µa-zA-Z€$£][%°µ²³a-zA-Z/]*[23]?(?:/[a-z]+)?"
+_UNIT = "(?:deg|°|in|%) [a-zA-Z]{1,2}|[%°µa-zA-Z€$£][%°µ²³a-zA-Z/]*[23]?(?:/[a-z]+)?"
 _DIGITS = rf"(?:\d|[.,]\d)(?:[\d.,]|{_SPACES}\d{{3}})*(?:[eE][-+]?\d+)?"
 _CELL = (
     rf"^(?P<open>\(?)(?P<sign>[-+−–]?)\s?[€$£]?\s?(?P<digits>{_DIGITS})"  # noqa: RUF001
@@ -43,6 +43,8 @@ def are_numbers(rows: list[list[str]]) -> Bools:
 
 def as_number(text: str) -> float:
     """A plainly written number, such as a code or a flag's value; otherwise NaN."""
+    if re.fullmatch(r"0x[\da-f]{1,8}", text, re.IGNORECASE):
+        return float(int(text, 16))
     found = re.fullmatch(r"[-+]?(?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?", text.strip())
     return float(found[0].replace(",", ".")) if found else np.nan
 

@@ -10,6 +10,7 @@ from hubsec.formats.tables.cells import Block
 from hubsec.formats.tables.columns.values import Column
 from hubsec.formats.tables.times import stamps
 from hubsec.formats.tables.times.stamps import INVALID, Reading
+from hubsec.formats.tables.totals import TOTAL_WORD
 from hubsec.support import Floats
 
 RANGE_END = r"-\d\d?:\d\d(:\d\d)?$"
@@ -56,12 +57,17 @@ class TimeColumns:
             order: np.where(known & (each != INVALID), each + shift, INVALID)
             for order, each in reading.times.items()
         }
-        return replace(reading, times=times)
+        date_like, total = reading.date_like, f"(?i)^(?:{TOTAL_WORD.pattern})$"
+        for column in self.columns.values() if not known.all() else ():  # in place of the hour
+            date_like = date_like & ~np.asarray(pc.match_substring_regex(block.text(column), total))
+        return replace(reading, times=times, date_like=date_like)
 
     def _clock(self, block: Block) -> Any:
         """The time of day, without the day zero that spreadsheets put in front of it."""
         day_zero = r"^(1899|1900|1970)-\d\d-\d\d[T ]"
-        return pc.replace_substring_regex(block.text(self.columns["clock"]), day_zero, "")
+        text = pc.replace_substring(block.text(self.columns["clock"]), "\xa0", " ")
+        text = pc.replace_substring_regex(text, stamps.HOUR_RANGE, r"\1:00")
+        return pc.replace_substring_regex(text, day_zero, "")
 
     def _numbers(self, block: Block) -> Reading:
         if self.kind == "fields":

@@ -76,6 +76,7 @@ _MONTH_NAMES = [
     (rf"^([^:]*[^:a-zäéû])?(?:{names})[a-zäéû]*\.?", rf"\1#{number}")
     for number, names in enumerate(_MONTHS, start=1)
 ]
+HOUR_RANGE = r"^([012]\d) ?- ?[012]\d$"
 _BARE_NUMBER = r"^['=\"]*[-+\d]\d*[.,]?\d*\"?$"
 _CLOCK_PATTERN = re.compile(
     rf"^(?=.*:|.*m){_CLOCK}(?:(?:-|{_UNTIL})\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?)?$"
@@ -105,7 +106,9 @@ def look_like_dates(cells: list[str]) -> Bools:
 
 
 def is_clock(cell: str) -> bool:
-    return _CLOCK_PATTERN.match(cell.lower()) is not None
+    return bool(
+        _CLOCK_PATTERN.match(cell.lower()) or re.match(HOUR_RANGE, cell.replace("\xa0", " "))
+    )
 
 
 @dataclass(frozen=True)
@@ -121,10 +124,11 @@ class Reading:
 
 def compose(year: Floats, month: Floats, day: Floats, seconds: Floats) -> Ints:
     """Calendar fields as microseconds, or INVALID where they make no date."""
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", over="ignore"):
         real = (year >= 1700) & (year <= 2250) & (month >= 1) & (month <= 12) & (day >= 1)
         real &= (day <= 31) & (np.abs(seconds) < 1e6) & ((year + month + day) % 1 == 0)
-    months = np.where(real, (year - 1970) * 12 + month - 1, 0).astype(int).astype("datetime64[M]")
+        count = np.where(real, (year - 1970) * 12 + month - 1, 0)
+    months = count.astype(int).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + np.where(real, day - 1, 0).astype(int)
     real &= days.astype("datetime64[M]") == months
     clock = np.where(real, seconds * SECOND, 0).round().astype(int)

@@ -29,6 +29,7 @@ END_NAME = re.compile(
 # Times of something other than the reading: of its entry, or of an interval's peak.
 ASIDE_NAME = re.compile(
     r"creat|insert|revis|modif|updat|export|publi|ingest|upload|install|issue|duration|dauer"
+    r"|server|arriv"
     r"|(?<![a-z])(?:tmx|tmn|max|min|peak)(?![a-z])|sunrise|sunset",
     re.IGNORECASE,
 )

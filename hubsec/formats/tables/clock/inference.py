@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hubsec.formats.tables.clock.clock import FOREVER, MOST_GRACE, Clock
-from hubsec.formats.tables.clock.pace import Pace, alike, pace_of, round_step_below, rounded_step
+from hubsec.formats.tables.clock.pace import Pace, alike, paces_of, round_step_below, rounded_step
 from hubsec.formats.tables.clock.tracks import Track
 from hubsec.formats.tables.conventions import Conventions
 from hubsec.formats.tables.options import TableOptions
@@ -28,7 +28,7 @@ def infer_clock(
     tracks: Mapping[str, Track], options: TableOptions, usual: Conventions, offset_us: int
 ) -> Clock | None:
     """Return None if the rows can stay as they are. `offset_us` is the zone's from UTC."""
-    paces = {name: pace_of(track.reported().times_us) for name, track in tracks.items()}
+    paces = paces_of({name: track.reported().times_us for name, track in tracks.items()})
     reporting = [pace for pace in paces.values() if len(pace.stamps_us)]
     learned = usual.clock or Clock(None)
     step = round(options.step_s * 1e6) if options.step_s else learned.step_us

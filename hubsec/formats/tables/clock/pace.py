@@ -1,5 +1,6 @@
 """How a tag reports: polled at a steady rate, or by exception."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,18 @@ def is_steady(intervals: Ints) -> bool:
     return len(intervals) == 0 or bool(alike(intervals).mean() >= _STEADY)
 
 
-def pace_of(times_us: Ints) -> Pace:
+def paces_of(times_us: Mapping[str, Ints]) -> dict[str, Pace]:
+    """Each tag's pace. In a file of only two or three scans, the tags are judged together."""
+    paces = {name: _pace_of(times) for name, times in times_us.items()}
+    if any(len(pace.stamps_us) > 3 for pace in paces.values()):
+        return paces
+    intervals = np.concatenate([pace.intervals_us for pace in paces.values()])
+    if len(intervals) < 2 or np.ptp(intervals) > 0.1 * intervals.mean():
+        return paces
+    return {n: Pace(pace.stamps_us, True, float(intervals.mean())) for n, pace in paces.items()}
+
+
+def _pace_of(times_us: Ints) -> Pace:
     """Judge a tag by its stamps, which are in order."""
     stamps = times_us[np.append(True, np.diff(times_us) > 0)[: len(times_us)]]
     intervals = np.diff(stamps)

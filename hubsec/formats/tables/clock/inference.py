@@ -122,7 +122,8 @@ def _share_times(paces: Sequence[Pace], clock: Clock, may_skip_rows: bool) -> bo
     for pace in paces:
         at = np.searchsorted(stamps, pace.stamps_us)
         own_last = at[np.append(np.diff(ticks[at]) > 0, True)]
-        if (~ends_row[own_last]).sum() > max(0.02 * len(own_last), 1):
+        strays = max(0.02 * len(own_last), 1 if len(own_last) > 3 else 0)
+        if (~ends_row[own_last]).sum() > strays:
             return False
     # Where all tags report by exception, a quiet step has no row yet.
     busiest = max(paces, key=lambda pace: len(pace.stamps_us))

@@ -133,7 +133,7 @@ _MODULES = {
     "evaluation.labels": "score_alarms",
     "evaluation.simulate": "simulate",
     "expansion.expand": "expand",
-    "formats.case_file": "save_case",
+    "formats.case_file": "Case save_case",
     "formats.tables.options": "TableOptions",
     "formats.tables.reader": "read_table",
     "live.feeds": "Follow Pipe",
@@ -149,7 +149,6 @@ _MODULES = {
     "report.studies": "run_study",
     "report.timeline": "write_timeline",
     "sharing.share": "share",
-    "system.case": "Case",
     "system.stream": "Stream",
 }
 

@@ -16,6 +16,7 @@ from peers import linear, optimise, pypsa_cost, to_pypsa
 
 import hubsec
 from hubsec.dispatch.rolling import continued
+from hubsec.optimize.highs import new_highs
 
 PEER_WINDOWS = 30
 
@@ -43,22 +44,92 @@ def one_model(name, case, repeats):
     return compared(name, ours_s, theirs_s)
 
 
-def resolve():
-    """New demands, each up to 5% off. PyPSA keeps its network, and optimises it again."""
-    network, rng = island().network(), np.random.default_rng(0)
-    model, peer = hubsec.DispatchModel(network), to_pypsa(network)
+def _new_demands(network, count=100):
+    """Each up to 5% off."""
+    rng = np.random.default_rng(0)
+    return [network.demand * rng.uniform(0.95, 1.05, network.demand.shape) for _ in range(count)]
+
+
+def _ours(network, demands):
+    """The seconds for each re-solve, and the optima."""
+    model = hubsec.DispatchModel(network)
     model.solve()
+    seconds, plans = timed(lambda: [model.solve(network.with_demand(d)) for d in demands], 3)
+    return seconds / len(demands), [plan.total_cost for plan in plans]
+
+
+def resolve():
+    """New demands. PyPSA keeps its network, and builds its model again."""
+    network = island().network()
+    peer, demands = to_pypsa(network), _new_demands(network)
     optimise(peer)
-    demands = [network.demand * rng.uniform(0.95, 1.05, network.demand.shape) for _ in range(100)]
 
     def again(demand):
         peer.loads_t.p_set = pd.DataFrame(demand, peer.snapshots, network.names("demands"))
         return optimise(peer)
 
-    ours_s, plans = timed(lambda: [model.solve(network.with_demand(each)) for each in demands])
+    ours_s, ours = _ours(network, demands)
     theirs_s, theirs = timed(lambda: [again(each) for each in demands[:5]])
-    agree([plan.total_cost for plan in plans[:5]], theirs)
-    return compared("resolve", ours_s / len(demands), theirs_s / 5)
+    agree(ours[:5], theirs)
+    return compared("resolve", ours_s, theirs_s / 5)
+
+
+def resolve_kept():
+    """New demands. PyPSA keeps its linopy model, of which only the balances' right sides change.
+
+    It is spared writing the solution back into its network.
+    """
+    network = island().network()
+    peer, demands = to_pypsa(network), _new_demands(network)
+    optimise(peer)
+    balances = {n: c for n, c in peer.model.constraints.items() if n.endswith("nodal_balance")}
+
+    def again(demand):
+        loads = pd.DataFrame(
+            network.with_demand(demand).node_demand, columns=network.names("nodes")
+        )
+        for rows in balances.values():
+            buses = next(dim for dim in rows.rhs.dims if dim != "snapshot")
+            values = loads.reindex(columns=rows.rhs[buses].to_numpy(), fill_value=0.0).to_numpy()
+            rows.rhs = rows.rhs.transpose("snapshot", buses).copy(data=values)
+        peer.model.solve("highs", io_api="direct", output_flag=False, threads=1)
+        return peer.model.objective.value
+
+    ours_s, ours = _ours(network, demands)
+    theirs_s, theirs = timed(lambda: [again(each) for each in demands[:10]], 3)
+    agree(ours[:10], theirs)
+    return compared("resolve_kept", ours_s, theirs_s / 10)
+
+
+def resolve_limit():
+    """The same program in bare highspy: new row bounds, a run from the last basis, the optimum."""
+    network = island().network()
+    demands, model = _new_demands(network), hubsec.DispatchModel(network)
+    model.solve()
+    program, (numbers,) = model._plain.program, model._plain.numbers
+    bounds = (program.lower, program.upper), (program.row_lower, program.row_upper)
+    highs = new_highs(program.matrix, program.cost, *bounds)
+    highs.setOptionValue("presolve", "off")
+    highs.run()
+    loaded = list(dict.fromkeys(demand.node for demand in network.demands))
+    rows = np.concatenate([numbers.rows[node, "balance"] for node in loaded])
+    columns = [network.node_index[node] for node in loaded]
+    sides = [network.with_demand(each).node_demand[:, columns].T.ravel() for each in demands]
+
+    def again(side):
+        highs.changeRowsBounds(len(rows), rows, side, side)
+        highs.run()
+        return highs.getObjectiveValue() + program.offset
+
+    # They take turns, since the machine's speed drifts.
+    rounds = [
+        (_ours(network, demands), timed(lambda: [again(each) for each in sides], 3))
+        for _ in range(3)
+    ]
+    agree(rounds[0][0][1], rounds[0][1][1])
+    ours_s, bare_s = min(ours[0] for ours, _ in rounds), min(b[0] for _, b in rounds) / len(sides)
+    seconds = {"resolve_limit": {"hubsec": ours_s, "highspy": bare_s}}
+    return {"ratios": {"resolve_limit": bare_s / ours_s}, "seconds": seconds}
 
 
 def rolling_year():
@@ -109,6 +180,8 @@ if __name__ == "__main__":
         {
             "first_solve": lambda: one_model("first_solve", island(), 5),
             "resolve": resolve,
+            "resolve_kept": resolve_kept,
+            "resolve_limit": resolve_limit,
             "rolling_year": rolling_year,
             "long_horizon": lambda: one_model("long_horizon", island(2190), 1),
             "scaling": scaling,

@@ -55,6 +55,15 @@ def _terminated(*_: Any) -> None:
     raise KeyboardInterrupt  # unwinding removes half-written files
 
 
+def _stop_interrupted() -> None:
+    complain("interrupted")
+    running = sys.modules.get("hubsec.optimize.running")
+    if running and running.still_solving():  # Python cannot shut down in order around it
+        sys.stdout.flush()
+        os._exit(130)
+    sys.exit(130)
+
+
 def main() -> None:
     """Exit with 0 when done, 2 on bad input, and 3 if a case is infeasible or not solved."""
     # The matrices here are small: more threads only get in each other's way.
@@ -81,9 +90,8 @@ def main() -> None:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(2)
     except KeyboardInterrupt:
-        complain("interrupted")
-        sys.exit(130)
+        _stop_interrupted()
     except SystemExit as stop:
         if stop.code == 130:
-            complain("interrupted")
+            _stop_interrupted()
         raise

@@ -44,6 +44,7 @@ class DcModel(StrEnum):
 class Method(StrEnum):
     highs = "highs"
     salp = "salp"
+    plain_salp = "plain-salp"
 
 
 class Uncertainty(StrEnum):
@@ -58,7 +59,8 @@ def dispatch(
         DcModel | None, Option(help="How MATPOWER branches become lines; matpower by default.")
     ] = None,
     method: Annotated[
-        Method, Option(help="The exact optimum, or a salp swarm over the hubs.")
+        Method,
+        Option(help="The exact optimum, or a salp swarm over the hubs: hubsec's or the paper's."),
     ] = Method.highs,
     uncertainty: Annotated[
         Uncertainty | None, Option(help="Carry forecast errors through to the cost.")
@@ -84,7 +86,7 @@ def dispatch(
     json: options.Json = False,
 ) -> None:
     """Find the cheapest way to run a case."""
-    if (method == Method.salp) + bool(uncertainty) + (
+    if (method != Method.highs) + bool(uncertainty) + (
         window_h is not None or bool(lookahead_h)
     ) > 1:
         raise InputError("choose one of --method salp, --uncertainty and --window-h")
@@ -98,8 +100,9 @@ def dispatch(
         result = hubsec.solve_uncertain(
             loaded, uncertainty.value, draws=draws, seed=seed, solver=settings, workers=workers
         )
-    elif method == Method.salp:
-        result = hubsec.solve_swarm(loaded, seed=seed, solver=settings)
+    elif method != Method.highs:
+        plain = method == Method.plain_salp
+        result = hubsec.solve_swarm(loaded, seed=seed, solver=settings, plain=plain)
     else:
         result = hubsec.solve_dispatch(
             loaded, window_h=window_h, lookahead_h=lookahead_h, solver=settings

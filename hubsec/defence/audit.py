@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from highspy import HighsModelStatus
 from scipy import sparse
 from scipy.linalg import null_space, qr
 
 from hubsec.optimize.highs import new_highs
+from hubsec.optimize.running import run_highs
 from hubsec.support import Bools, Floats, track
 from hubsec.system.meters import Meters
 
@@ -17,6 +19,7 @@ _RANGE = (
     1000.0  # how much larger than its target's an attack's other changes may be, per full scale
 )
 _SMALL = 1e-7
+_FINISHED = (HighsModelStatus.kOptimal, HighsModelStatus.kInfeasible)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,8 +117,7 @@ class _Search:
         highs.setOptionValue("mip_feasibility_tolerance", 1e-8)
         highs.setOptionValue("time_limit", time_limit_s)
         for _ in range(20):
-            highs.run()
-            finished = "limit" not in highs.modelStatusToString(highs.getModelStatus()).lower()
+            finished = run_highs(highs, mixed=True) in _FINISHED
             if highs.getInfo().primal_solution_status != 2:
                 return known, finished
             chosen = np.array(highs.getSolution().col_value)[flows:] > 0.5

@@ -17,7 +17,14 @@ from hubsec.optimize.program import Program
 from hubsec.support import Floats, Ints
 
 Key: TypeAlias = tuple[str, str]  # a part's name, and one of its quantities or constraints
-Terms: TypeAlias = list[tuple[float, list[Any]]]  # coefficients, each with a variable per step
+Terms: TypeAlias = list[tuple[float | Floats, list[Any]]]  # coefficients, with a variable per step
+
+
+def _times(ratio: float | Floats, flow: list[Any]) -> list[Any]:
+    if not isinstance(ratio, np.ndarray) and ratio == 1:
+        return flow
+    ratios = np.broadcast_to(ratio, len(flow)).tolist()
+    return list(map(MonomialTermExpression, zip(ratios, flow, strict=True)))
 
 
 class Equations:
@@ -46,16 +53,13 @@ class Equations:
         self.block.add_component(f"{name} of {part}", constraint)
         self.constraints[part, name] = list(constraint.values())
 
-    def inject(self, node: str, ratio: float, flow: list[Any]) -> None:
+    def inject(self, node: str, ratio: float | Floats, flow: list[Any]) -> None:
         """Count `ratio * flow` in the node's balance."""
         self.injections[node].append((ratio, flow))
 
     def sums(self, terms: Terms) -> Iterable[Any]:
         """The weighted sum of the terms at each step; quicker to build than with operators."""
-        columns = [
-            flow if ratio == 1 else [MonomialTermExpression((ratio, each)) for each in flow]
-            for ratio, flow in terms
-        ]
+        columns = [_times(ratio, flow) for ratio, flow in terms]
         return (LinearExpression(list(step)) for step in zip(*columns, strict=True))
 
     def _index(self, count: int) -> Any:

@@ -7,6 +7,7 @@ from hubsec.dispatch.model import DispatchModel
 from hubsec.dispatch.rolling import solve_rolling
 from hubsec.dispatch.schedule import Schedule
 from hubsec.dispatch.settings import Solver
+from hubsec.dispatch.trading import warn_of_two_way_trade
 from hubsec.errors import InfeasibleError, InputError
 
 
@@ -26,10 +27,13 @@ def solve_dispatch(
     case = load_case(case)
     network = (case if hours is None else case.lasting(hours)).network()
     if window_h is not None:
-        return solve_rolling(network, window_h, lookahead_h, solver)
-    if lookahead_h:
+        plan = solve_rolling(network, window_h, lookahead_h, solver)
+    elif lookahead_h:
         raise InputError("lookahead_h needs a window_h")
-    return DispatchModel(network, solver).solve()
+    else:
+        plan = DispatchModel(network, solver).solve()
+    warn_of_two_way_trade([plan])
+    return plan
 
 
 def compare_link(case: CaseLike, *, solver: Solver | None = None) -> pd.DataFrame:

@@ -40,8 +40,8 @@ def imbalance(network: Network, flows: Flows) -> Floats:
     index = network.node_index
     total = flows.unserved - flows.spill - network.node_demand
     for unit, flow in zip(network.units, flows.units.T, strict=True):
-        for node, ratio in unit.ports.items():
-            total[:, index[node]] += ratio * flow
+        for node in unit.ports:
+            total[:, index[node]] += unit.ratio(node) * flow
         if unit.input and unit.part_load:
             total[:, index[unit.input]] -= unit.extra_input(flow)
     for store, net in zip(network.stores, (flows.discharge - flows.charge).T, strict=True):
@@ -50,6 +50,12 @@ def imbalance(network: Network, flows: Flows) -> Floats:
         for end, added in zip((line.start, line.end), line.injections(flow), strict=True):
             total[:, index[end]] += added
     return total
+
+
+def drawn(network: Network, flows: Flows) -> Floats:
+    """What is taken from the grid at each step, for the demand charge."""
+    billed = network.peaks.units if network.peaks else ()
+    return flows.units @ np.array([unit.name in billed for unit in network.units])
 
 
 def running_cost(unit: Unit, flow: Floats, on: Floats, step_h: float) -> Floats:
@@ -82,6 +88,11 @@ def bill(
             payment = float(unit.tariff @ flow) * hours
             rows.append((unit.name, "exchange", unit.output, payment))
             rows.append((unit.name, "exchange", unit.input, -payment))
+    if peaks := network.peaks:
+        heights = peaks.heights(drawn(network, flows))
+        charged = sum(peaks.prices[peaks.steps[k]].sum() * mw for k, mw in heights.items())
+        first = network.devices[peaks.units[0]]
+        rows.append((first.name, "demand charge", network.home(first), charged))
     for store, out in zip(network.stores, flows.discharge.sum(axis=0), strict=True):
         rows.append((store.name, store.kind, store.node, store.cost * out * hours))
     slack = zip(network.nodes, flows.unserved.sum(axis=0), flows.spill.sum(axis=0), strict=True)

@@ -4,7 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from hubsec.dispatch.components import balance, lines, one_way, pressure, reserve, store, unit
+from hubsec.dispatch.components import (
+    balance,
+    billing,
+    lines,
+    one_way,
+    pressure,
+    reserve,
+    store,
+    unit,
+)
 from hubsec.dispatch.equations import Equations, Numbers
 from hubsec.dispatch.flows import Flows
 from hubsec.optimize.program import Solution
@@ -27,6 +36,7 @@ def declare(block: Any, network: Network, *, exclusive: bool) -> Equations:
         reserve.declare(model, network)
     if exclusive:
         one_way.declare(model, network)
+    billing.declare(model, network)
     balance.declare(model, network)
     return model
 
@@ -46,6 +56,7 @@ def load(numbers: Numbers, network: Network, loaded: Network | None = None) -> N
         pressure.load(numbers, network)
     if network.reserve is not None:
         reserve.load(numbers, network)
+    billing.load(numbers, network)
     balance.load(numbers, network)
 
 
@@ -76,14 +87,21 @@ class Reader:
         self._balances = np.array([numbers.rows[node, "balance"] for node in nodes]).T
         self._lossless = np.array([each.lossless for each in network.stores], dtype=bool)
         self._opposed = [
-            (numbers.columns[forward], numbers.columns[backward])
-            for forward, _, backward, _ in one_way.pairs(network)
+            (numbers.columns[forward], numbers.columns[backward], backward_limit < 0)
+            for forward, _, backward, backward_limit in one_way.pairs(network)
         ]
+        self._connections, self._cost = network.connections, numbers.program.cost
         self._per_amount = numbers.step_h * numbers.weight
 
     def runs_both_ways(self, solution: Solution) -> bool:
         values = solution.values
-        return any(np.minimum(values[a], values[b]).max() > _OVERLAP for a, b in self._opposed)
+        for forward, backward, sells in self._opposed:
+            both = np.minimum(values[forward], np.abs(values[backward])) > _OVERLAP
+            if sells:  # where selling what is bought earns nothing, the two simply net out
+                both &= self._cost[backward] > self._cost[forward]
+            if both.any():
+                return True
+        return False
 
     def flows(self, solution: Solution) -> Flows:
         padded = np.append(solution.values + 0.0, 0.0)  # column -1 reads as zero; -0.0 becomes 0.0
@@ -92,6 +110,9 @@ class Reader:
         both = np.minimum(found["charge"], found["discharge"]) * self._lossless
         found["charge"] -= both
         found["discharge"] -= both
+        for buyer, seller in self._connections:
+            net = found["units"][:, buyer] + found["units"][:, seller]
+            found["units"][:, buyer], found["units"][:, seller] = net.clip(0.0), net.clip(None, 0.0)
         found["lines"] -= found.pop("backflows")
         found["pressures"] = np.sqrt(np.maximum(found["pressures"], 0.0))
         return Flows(**found)

@@ -37,6 +37,7 @@ def _structure(network: Network) -> object:
         [
             (
                 (u.name, u.ports, u.capacity, u.minimum, u.cost_lines, u.part_load, u.ramp_per_h),
+                u.seller,
                 (s := u.switching) and (s.min_up_h, s.min_down_h, s.startup_cost > 0),
             )
             for u in network.units
@@ -55,6 +56,13 @@ def _structure(network: Network) -> object:
             for line in network.lines
         ],
     )
+
+
+def _coefficients(network: Network) -> object:
+    """The series that go into the matrix. If they change, the model is compiled again."""
+    groups = network.peaks.steps.values() if network.peaks else ()
+    factors = [(u.name, n, each.tobytes()) for u in network.units for n, each in u.factors.items()]
+    return factors, [steps.tobytes() for steps in groups], list(network.allowances)
 
 
 class _Compiled:
@@ -123,7 +131,11 @@ class DispatchModel:
     ) -> None:
         self.network, self.solver, self._weights = network, solver or Solver(), weights
         self._structure = _structure(network)
-        self._plain = _Compiled(network, weights, self.solver, exclusive=False)
+        self._compile(network)
+
+    def _compile(self, network: Network) -> None:
+        self._compiled_for, self._coefficients = network, _coefficients(network)
+        self._plain = _Compiled(network, self._weights, self.solver, exclusive=False)
         self._exclusive: _Compiled | None = None
 
     def solve(self, network: Network | None = None) -> Schedule:
@@ -136,19 +148,29 @@ class DispatchModel:
             if isinstance(compiled.solver, HighsSolver):
                 compiled.solver = HighsSolver(compiled.program)
 
+    def _fits(self, network: Network) -> bool:
+        ours = self.network
+        shared = ("nodes", "units", "stores", "lines", "time", "reserve_rules")
+        if all(getattr(network, key) is getattr(ours, key) for key in shared):  # the quick case
+            places = [[demand.node for demand in each.demands] for each in (network, ours)]
+            return places[0] == places[1] and (network.reserve is None) == (ours.reserve is None)
+        return _structure(network) == self._structure
+
     def solve_scenarios(self, networks: Sequence[Network]) -> list[Schedule]:
         """Return the cheapest schedules for one network per weight."""
-        if any(_structure(network) != self._structure for network in networks):
+        if not all(map(self._fits, networks)):
             raise InputError(
                 "this network differs from the compiled one in more than its series, costs and "
                 "initial states; build a new DispatchModel for it"
             )
+        if _coefficients(networks[0]) != self._coefficients:
+            self._compile(networks[0])
         started, limit = time.monotonic(), self.solver.time_limit_s
         schedules = self._plain.solve(networks, self.solver.gap, limit)
         if schedules is None:
             if self._exclusive is None:
                 self._exclusive = _Compiled(
-                    self.network, self._weights, self.solver, exclusive=True
+                    self._compiled_for, self._weights, self.solver, exclusive=True
                 )
             # The first answer is unusable, so the second search gets at least half of the time.
             left = limit and max(limit - (time.monotonic() - started), limit / 2)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hubsec.dispatch.flows import Flows
+from hubsec.dispatch.flows import Flows, drawn
 from hubsec.dispatch.model import DispatchModel
 from hubsec.dispatch.schedule import Schedule
 from hubsec.dispatch.settings import Solver
@@ -30,7 +30,12 @@ def continued(network: Network, before: Network, done: Flows) -> Network:
         units.append(unit)
     levels = zip(network.stores, done.levels[-1].tolist(), strict=True)
     stores = tuple(replace(store, initial=level) for store, level in levels)
-    return replace(network, units=tuple(units), stores=stores)
+    used = dict(zip(before.names("units"), done.units.sum(axis=0) * before.step_h, strict=True))
+    left = {name: max(most - used[name], 0.0) for name, most in before.allowances.items()}
+    peaks = network.peaks
+    if peaks and (past := before.window(0, len(done.units)).peaks if before.peaks else None):
+        peaks = replace(peaks, reached=past.reached | past.heights(drawn(before, done)))
+    return replace(network, units=tuple(units), stores=stores, peaks=peaks, allowances=left)
 
 
 def _steps(hours: float, step_h: float, name: str) -> int:
@@ -45,8 +50,8 @@ def solve_rolling(
 ) -> Schedule:
     """Plan `window_h + lookahead_h` ahead, keep the first `window_h`, and move on.
 
-    Store levels, on/off states and ramps carry over. Each plan ends with its stores at their
-    final levels. The status and gap are the worst of any window.
+    Store levels, on/off states, ramps, peaks and fuel carry over. Each plan ends with its stores
+    at their final levels. The status and gap are the worst of any window.
     """
     kept = _steps(window_h, network.step_h, "window_h")
     planned = kept + _steps(lookahead_h, network.step_h, "lookahead_h")

@@ -106,7 +106,7 @@ class Schedule:
         inside = np.array([node.carrier == carrier for node in network.nodes])
         index, found = network.node_index, []
         for unit, flow in zip(network.units, arrays.units.T, strict=True):
-            net = flow * sum(r for node, r in unit.ports.items() if inside[index[node]])
+            net = flow * sum(unit.ratio(node) for node in unit.ports if inside[index[node]])
             if unit.input and inside[index[unit.input]]:
                 net = net - unit.extra_input(flow)
             kind = "transformer loss" if unit.tariff is not None else unit.kind

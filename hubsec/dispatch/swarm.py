@@ -149,7 +149,13 @@ def _completed(model: DispatchModel, hubs: list[HubControls], controls: list[Flo
 
 
 def search(
-    network: Network, solver: Solver, *, population: int = 40, iterations: int = 2500, seed: int = 0
+    network: Network,
+    solver: Solver,
+    *,
+    population: int = 40,
+    iterations: int = 2500,
+    seed: int = 0,
+    plain: bool = False,
 ) -> Schedule:
     """Return the best schedule that the swarm finds from a random start."""
     hubs = hubs_of(network)
@@ -175,7 +181,7 @@ def search(
     if len(ends):
         bounds = ends - _MARGIN, ends + 1 + _MARGIN
         ends = salp_swarm(
-            cost, *bounds, population=population, iterations=iterations, seed=seed
+            cost, *bounds, population=population, iterations=iterations, seed=seed, plain=plain
         ).position
     try:
         return _completed(DispatchModel(network, solver), hubs, controls(ends[None]))
@@ -201,12 +207,18 @@ def solve_swarm(
     iterations: int = 2500,
     seed: int = 0,
     solver: Solver | None = None,
+    plain: bool = False,
 ) -> SwarmDispatch:
-    """Dispatch by salp swarm, and measure it against the rule and the exact optimum."""
+    """Dispatch by salp swarm, and measure it against the rule and the exact optimum.
+
+    `plain` takes the published algorithm in place of hubsec's; see `salp_swarm`.
+    """
     network, solver = load_case(case).network(), solver or Solver()
     hubs, model = hubs_of(network), DispatchModel(network, solver)
     optimum = model.solve().total_cost  # first, so that an infeasible case is reported as such
-    found = search(network, solver, population=population, iterations=iterations, seed=seed)
+    found = search(
+        network, solver, population=population, iterations=iterations, seed=seed, plain=plain
+    )
     try:
         rule = _completed(model, hubs, [hub.rule() for hub in hubs]).total_cost
     except InfeasibleError:

@@ -41,7 +41,7 @@ def finish(search: Search, *, attack: bool = True) -> ExpansionPlan:
         worst_attack(search.levels, progress.best.plan, sabotage) if sabotage and attack else None
     )
     history = pd.DataFrame(progress.history).replace([float("inf"), float("-inf")], float("nan"))
-    lower = min(progress.lower, progress.upper)  # they can cross by the solver's tolerance
+    lower = min(progress.lower, progress.upper)  # by no more than `check_bounds` lets pass
     return ExpansionPlan(search.investment, progress.best, status, lower, history, worst)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hubsec.errors import SolveError
 from hubsec.expansion.day import Effort
 from hubsec.expansion.problem import Plan
 from hubsec.expansion.sweep import Evaluation
@@ -15,6 +16,7 @@ from hubsec.formats.files import PathLike
 from hubsec.support import Floats, Ints
 
 _KIND = "expansion checkpoint"
+_CROSSING = 1e-6
 
 
 class Stage(IntEnum):
@@ -48,6 +50,15 @@ class Progress:
         if not math.isfinite(self.upper):
             return math.inf
         return max(self.upper - self.lower, 0.0) / max(abs(self.upper), 1e-9)
+
+    def check_bounds(self) -> None:
+        """They can cross by the solver's tolerance. More means that one of them is wrong."""
+        if self.lower - self.upper > _CROSSING * max(abs(self.upper), 1.0):
+            raise SolveError(
+                f"the lower bound {self.lower:,.0f} has passed the best plan's cost "
+                f"{self.upper:,.0f}, so neither can be trusted; the case's numbers may span too "
+                "wide a range"
+            )
 
     def save(self, path: PathLike) -> None:
         content = {each.name: getattr(self, each.name) for each in fields(self)}

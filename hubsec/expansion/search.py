@@ -98,6 +98,7 @@ class Search:
     def run(self) -> str:
         """Iterate until the gap is met, and return "optimal", "time_limit" or "stalled"."""
         progress = self.progress
+        progress.check_bounds()
         while progress.gap > self.settings.gap:
             if progress.stage == Stage.STALLED:
                 return "stalled"
@@ -106,6 +107,7 @@ class Search:
                 return "time_limit"
             began = time.monotonic()
             relaxed = self._iterate(last=last)
+            progress.check_bounds()
             self._record(relaxed, time.monotonic() - began)
         return "optimal"
 

@@ -1,17 +1,17 @@
 """Cases as TOML or MATPOWER files."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
 from hubsec.errors import InputError, located
-from hubsec.formats.calendar import CalendarProfile, LookupProfile
 from hubsec.formats.documents import VERSION_KEY, read_document
 from hubsec.formats.files import PathLike, reading, write_text
 from hubsec.formats.matpower import DcModel, read_grid
-from hubsec.formats.profile_file import FileProfile, WeatherProfile
-from hubsec.system.case import Case
+from hubsec.formats.profile_file import load_profiles
+from hubsec.system.case import RESOLVERS, Case
 from hubsec.system.definition import Definition, Name
 from hubsec.system.timeline import Timeline
 
@@ -33,11 +33,7 @@ def read_case(path: PathLike, dc_model: DcModel | None = None) -> Case:
             grid = read_grid(source, dc_model or "matpower")
             return Case.parse({"name": source.stem, "time": {"hours": 1}} | grid)
         data: dict[str, Any] = {"name": source.stem} | read_document(source, "case", FORMAT_VERSION)
-        if "grid" in data:
-            with located("grid"):
-                _join_grid(data, GridFile.parse(data.pop("grid")), source.parent, dc_model)
-        _load_profiles(data, source.parent)
-        return Case.parse(data)
+        return Case.parse(_resolved(data, source.parent, dc_model))
 
 
 def _join_grid(
@@ -59,21 +55,21 @@ def _join_grid(
         data[section] = entries
 
 
-def _load_profiles(data: dict[str, Any], folder: Path) -> None:
-    profiles: Any = data.get("profiles")
-    with located("time"):
-        time = Timeline.parse(data.get("time", {}))
-    for name, entry in profiles.items() if isinstance(profiles, dict) else ():
-        keys = set(entry) if isinstance(entry, dict) else set()
-        with located(f"profiles, {name}"):
-            if keys & {"weather", "quantity"}:
-                profiles[name] = WeatherProfile.parse(entry).load(folder, time)
-            elif keys & {"daily", "weekend", "monthly"}:
-                profiles[name] = CalendarProfile.parse(entry).load(time)
-            elif keys & {"of", "lookup"}:
-                profiles[name] = LookupProfile.parse(entry).load(profiles)
-            elif keys & {"file", "column"}:
-                profiles[name] = FileProfile.parse(entry).load(folder, time)
+def _resolved(
+    data: dict[str, Any], folder: Path = Path(), dc_model: DcModel | None = None
+) -> dict[str, Any]:
+    """A case's data, with its grid file joined and its profiles loaded."""
+    if "grid" in data:
+        with located("grid"):
+            _join_grid(data, GridFile.parse(data.pop("grid")), folder, dc_model)
+    if isinstance(data.get("profiles"), Mapping):
+        with located("time"):
+            time = Timeline.parse(data.get("time", {}))
+        data["profiles"] = load_profiles(data["profiles"], folder, time)
+    return data
+
+
+RESOLVERS.append(_resolved)  # so that `Case(...)` takes all that a file does
 
 
 def case_to_toml(case: Case) -> str:

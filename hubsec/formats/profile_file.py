@@ -1,26 +1,81 @@
-"""Profiles that a case file takes from other files."""
+"""Profiles that a case takes from the calendar, from other profiles and from files."""
 
+import os
+from collections.abc import Mapping
 from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
+from pydantic import BeforeValidator
 
-from hubsec.errors import InputError, some
+from hubsec.errors import InputError, choose, located, some
 from hubsec.formats.files import reading
 from hubsec.formats.tables.conventions import PLAIN
 from hubsec.formats.tables.options import TableOptions
 from hubsec.formats.weather import Quantity, read_weather, weather_path
+from hubsec.system.calendar import Calendar
 from hubsec.system.definition import Definition, Flag, Name, Number, Positive
-from hubsec.system.series import Profile
-from hubsec.system.stream import Stream
+from hubsec.system.series import Profile, on_steps
 from hubsec.system.timeline import Timeline
+
+_FileName = Annotated[
+    str, BeforeValidator(lambda v: os.fspath(v) if isinstance(v, os.PathLike) else v)
+]
+
+
+def load_profiles(profiles: Mapping[str, Any], folder: Path, time: Timeline) -> dict[str, Any]:
+    """Turn each entry of a form that is not a `Profile`'s own into one."""
+    loaded: dict[str, Any] = {}
+    for name, entry in profiles.items():
+        keys = set(entry) if isinstance(entry, Mapping) else set()
+        with located(f"profiles, {name}"):
+            if keys & {"weather", "quantity"}:
+                entry = WeatherProfile.parse(entry).load(folder, time)
+            elif keys & {"daily", "weekend", "monthly"}:
+                entry = _year_of(Calendar.parse(entry), time)
+            elif keys & {"of", "lookup"}:
+                entry = LookupProfile.parse(entry).load({**profiles, **loaded})
+            elif keys & {"file", "column"}:
+                entry = FileProfile.parse(entry).load(folder, time)
+        loaded[name] = entry
+    return loaded
+
+
+def _year_of(calendar: Calendar, time: Timeline) -> Profile:
+    start = datetime(time.start.year, 1, 1)
+    end = start.replace(year=start.year + 1)
+    hours = pd.date_range(start, end, freq="h", inclusive="left", tz=time.zone)
+    values = tuple(calendar.at(hours).tolist())
+    return Profile(values=values, start=start, repeat=True, calendar=calendar)
+
+
+class LookupProfile(Definition):
+    """Maps the numbers 1, 2, ... of an earlier profile, such as tariff periods, to values."""
+
+    of: Name
+    lookup: tuple[Number, ...]
+
+    def load(self, profiles: Mapping[str, Any]) -> Profile:
+        choose("profile", self.of, profiles)
+        source = Profile.parse(profiles[self.of])
+        tables = source.calendar.tables() if source.calendar else np.ones(0)
+        numbers = {*source.values, *tables.ravel().tolist()}
+        if not source.values or not numbers <= set(range(1, len(self.lookup) + 1)):
+            raise InputError(f'"{self.of}" must hold whole numbers from 1 to {len(self.lookup)}')
+        days = np.array(self.lookup)[tables.astype(int) - 1]
+        return source.replace(
+            values=tuple(self.lookup[int(n) - 1] for n in source.values),
+            calendar=source.calendar and Calendar(daily=days[0], weekend=days[1]),
+        )
 
 
 class WeatherProfile(Definition):
-    """One quantity of a TMY3 or EPW file, or of "sand-point" or "greensboro"."""
+    """One quantity of a typical-year weather file, or of "sand-point" or "greensboro"."""
 
-    weather: str
+    weather: _FileName
     quantity: Quantity
 
     def load(self, folder: Path, time: Timeline) -> Profile:
@@ -34,7 +89,7 @@ class FileProfile(TableOptions):
     A file without times begins with the case, in steps of `step_h` or of the case's own length.
     """
 
-    file: str
+    file: _FileName
     column: Name | None = None
     scale: Number = 1.0
     step_h: Positive | None = None
@@ -56,33 +111,10 @@ class FileProfile(TableOptions):
             stream = stream.select([self.column or stream.channels[0]])
             origin = f'{path.name}, column "{stream.channels[0]}"'
             if source.has_time:
-                return self._timed(stream, origin)
+                timed = on_steps(
+                    pd.Series(stream.values[:, 0] * self.scale, stream.time), self.step_h
+                )
+                return Profile(**timed, repeat=self.repeat, source=origin)
             values = tuple((stream.values[:, 0] * self.scale).tolist())
             step_h = self.step_h or (self.step_s and self.step_s / 3600) or time.step_h
             return Profile(values=values, step_h=step_h, repeat=self.repeat, source=origin)
-
-    def _timed(self, stream: Stream, origin: str) -> Profile:
-        step_s = self.step_h * 3600 if self.step_h else stream.step_s
-        if np.isnan(step_s):
-            raise InputError("has one time stamp only; set step_h")
-        position = stream.seconds_since(stream.time[0]) / step_s
-        slot = position.round().astype(int)
-        repeated = np.append(False, np.diff(slot) == 0)
-        for wrong, cause in (
-            (np.abs(position - slot) > 0.01, f"is off the file's step of {step_s:g} s"),
-            (repeated, "appears twice; if the clocks changed then, set tz"),
-        ):
-            if wrong.any():
-                raise InputError(f"the time {stream.time[np.argmax(wrong)]} {cause}")
-        if slot[-1] > 10_000_000:
-            raise InputError(f"spans more than ten million steps of {step_s:g} s")
-        values = np.full(slot[-1] + 1, np.nan)
-        values[slot] = stream.values[:, 0] * self.scale
-        first: pd.Timestamp = stream.time[0]
-        return Profile(
-            values=tuple(values.tolist()),
-            step_h=step_s / 3600,
-            start=first.to_pydatetime(),
-            repeat=self.repeat,
-            source=origin,
-        )

@@ -9,6 +9,7 @@ from highspy import Highs, HighsModelStatus
 
 from hubsec.errors import InfeasibleError, SolveError
 from hubsec.optimize.highs import silent_highs
+from hubsec.optimize.running import run_highs
 from hubsec.support import Floats, Ints
 
 _INTEGRAL = 1e-6
@@ -28,10 +29,10 @@ _FROM_A_START = {
 
 def run(highs: Highs) -> float:
     """Solve a linear program, from the last basis if there is one, and return its optimum."""
-    highs.run()
+    run_highs(highs)
     if highs.getModelStatus() != HighsModelStatus.kOptimal:
         highs.clearSolver()  # a stale basis can defeat the simplex
-        highs.run()
+        run_highs(highs)
     if (status := highs.getModelStatus()) in _INFEASIBLE:
         raise InfeasibleError("no solution meets all the limits")
     if status != HighsModelStatus.kOptimal:
@@ -77,7 +78,7 @@ def branch(
             mixed.setOptionValue(option, value)
         mixed.setOptionValue("mip_max_nodes", nodes or 2**31 - 1)
         mixed.setOptionValue("time_limit", max(deadline - time.time(), 0.0))
-    mixed.run()
+    run_highs(mixed, mixed=True)
     info = mixed.getInfo()
     if info.primal_solution_status == 2:
         found = Point(values_of(mixed), info.objective_function_value, info.mip_dual_bound)
@@ -98,7 +99,7 @@ def dive(highs: Highs, integers: Ints, lower: Floats, upper: Floats, slack: floa
 
     def attempt(low: Floats, high: Floats) -> float:
         highs.changeColsBounds(len(integers), integers, low, high)
-        highs.run()
+        run_highs(highs)
         solved = highs.getModelStatus() == HighsModelStatus.kOptimal
         return float(highs.getObjectiveValue()) if solved else math.inf
 

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from hubsec.optimize.highs import new_highs
 from hubsec.optimize.program import Program
+from hubsec.optimize.running import run_highs
 from hubsec.support import Floats
 
 _SMALL = 1e-7
@@ -40,18 +41,18 @@ def find_conflict(program: Program, weights: Floats, time_limit_s: float = 20.0)
         ),
         (program.row_lower, program.row_upper),
     )
-    highs.run()
+    run_highs(highs)
     whole = np.flatnonzero(program.integer).astype(np.int32)
     if len(whole) and highs.getObjectiveValue() < _SMALL:
         # Only the on/off decisions are at odds: find the best ones, then hold them.
         highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), dtype=np.uint8))
         highs.setOptionValue("time_limit", time_limit_s)
-        highs.run()
+        run_highs(highs, mixed=True)
         chosen = np.array(highs.getSolution().col_value)[whole].round()
         highs.changeColsIntegrality(len(whole), whole, np.zeros(len(whole), dtype=np.uint8))
         highs.changeColsBounds(len(whole), whole, chosen, chosen)
         highs.setOptionValue("time_limit", math.inf)
-        highs.run()
+        run_highs(highs)
     if highs.getModelStatus() != HighsModelStatus.kOptimal:
         return None
     solution = highs.getSolution()

@@ -11,19 +11,21 @@ from scipy import sparse
 
 from hubsec.errors import InfeasibleError, SolveError
 from hubsec.optimize.program import Program, Solution
+from hubsec.optimize.running import run_highs
 from hubsec.optimize.staged import staged_basis
 from hubsec.support import Floats, Ints
 
 _TANGENT_TOLERANCE = 1e-10  # relative error allowed in the quadratic part of the cost
 _MOST_ROUNDS = 200
 _INTEGRAL = 1e-7
+_TOLERANCES = (1e-6, 1e-10)  # of a search, on how far from whole an integer may be
+CHECKED_GAP = 1e-5  # what rounding the integers may add to the gap
 
 
 def silent_highs() -> Highs:
-    """An empty instance that prints nothing, and whose search Ctrl-C can stop."""
+    """An empty instance that prints nothing."""
     highs = Highs()
     highs.silent()
-    highs.cbMipInterrupt.subscribe(lambda _: None)  # Python sees a signal only while it runs
     return highs
 
 
@@ -67,8 +69,9 @@ class HighsSolver:
     quadratic solver in HiGHS, that also works with integers and keeps the warm start.
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, *, presolve: bool = False) -> None:
         self.program = program
+        self._presolve = presolve  # it costs most linear programs more than it saves
         self._highs: Highs | None = None
         self._sent: list[Floats] = []
         self._square = np.zeros(0)
@@ -77,34 +80,45 @@ class HighsSolver:
 
     def solve(self, *, gap: float = 1e-6, time_limit_s: float | None = None) -> Solution:
         """Solve to a relative `gap`, or return the best point found within the time limit."""
-        program = self.program
         self._deadline = time.monotonic() + (math.inf if time_limit_s is None else time_limit_s)
-        relaxed = self._continuous(program.lower, program.upper)
-        whole = relaxed.values[program.integer]
-        if np.all(np.abs(whole - whole.round()) <= _INTEGRAL):
-            return relaxed
+        try:
+            relaxed = self._continuous(self.program.lower, self.program.upper)
+            whole = relaxed.values[self.program.integer]
+            # Even a hair above 0, times a huge capacity, lets a unit run while it is off.
+            return relaxed if (whole == whole.round()).all() else self._search(relaxed, gap)
+        except KeyboardInterrupt:
+            self._highs = None  # it may still be at work
+            raise
+
+    def _search(self, relaxed: Solution, gap: float) -> Solution:
+        """Every solution that counts has been solved for with its integers rounded."""
         # Rounding up is often optimal already, and gives the search a plan to fall back on.
-        best, bound = self._with_integers(np.ceil(relaxed.values - _INTEGRAL)), relaxed.objective
+        best, bound = self.with_integers(np.ceil(relaxed.values - _INTEGRAL)), relaxed.objective
+        tolerances = list(_TOLERANCES)
         for _ in range(_MOST_ROUNDS):
             if best and replace(best, bound=bound).gap <= gap:
                 break
-            values, proven, finished = self._branch_and_bound(best, gap)
+            values, proven, finished = self._branch_and_bound(best, gap, tolerances[0])
             bound = max(bound, proven)
-            found = None if values is None else self._with_integers(values.round())
-            improved = found is not None and (best is None or found.objective < best.objective)
-            best = found if improved else best
-            if best is None:
-                raise SolveError(
-                    "the solver's answer failed its check" if finished else _OUT_OF_TIME
-                )
+            found = None if values is None else self.with_integers(values.round())
+            if found and (best is None or found.objective < best.objective):
+                best = found
             if not finished:
+                if best is None:
+                    raise SolveError(_OUT_OF_TIME)
                 return replace(best, status="time_limit", bound=bound)
-            if not len(self._curved):
+            claimed = math.inf if values is None else self.program.objective(values)
+            if best and replace(best, bound=claimed).gap <= CHECKED_GAP:
+                if len(self._curved):  # the tangents that have been added raise the bound
+                    continue
                 break
+            del tolerances[0]
+            if not tolerances:
+                raise SolveError(TOO_LARGE)
         assert best is not None
         return replace(best, bound=bound)
 
-    def _with_integers(self, values: Floats) -> Solution | None:
+    def with_integers(self, values: Floats) -> Solution | None:
         """Solve with the integers held, which also gives duals. It is quick, so never cut short."""
         program, deadline = self.program, self._deadline
         self._deadline = math.inf
@@ -119,7 +133,7 @@ class HighsSolver:
             self._deadline = deadline
 
     def _branch_and_bound(
-        self, start: Solution | None, gap: float
+        self, start: Solution | None, gap: float, tolerance: float
     ) -> tuple[Floats | None, float, bool]:
         """Return the best point, the proven bound, and whether the search finished."""
         program = self.program
@@ -128,18 +142,20 @@ class HighsSolver:
         basis = highs.getBasis()
         highs.changeColsIntegrality(len(columns), columns, np.ones(len(columns), dtype=np.uint8))
         highs.setOptionValue("mip_rel_gap", gap / 2)
+        highs.setOptionValue("mip_feasibility_tolerance", tolerance)
         if start:
             highs.setSolution(len(columns), columns, start.values[columns])
-        try:
-            finished = self._run(highs, mixed=True)
-            info, solution = highs.getInfo(), highs.getSolution()
-            values = np.array(solution.col_value)[: len(program.cost)]
-            feasible = info.primal_solution_status == 2
-            return values if feasible else None, info.mip_dual_bound + program.offset, finished
-        finally:
-            highs.changeColsIntegrality(len(columns), columns, np.zeros(len(columns), np.uint8))
-            if basis.valid:
-                highs.setBasis(basis)
+        self._highs = None  # until it holds a linear program again
+        finished = self._run(highs, mixed=True)
+        info = highs.getInfo()
+        values = np.array(highs.getSolution().col_value)[: len(program.cost)]
+        found = values if info.primal_solution_status == 2 else None
+        bound = info.mip_dual_bound + program.offset
+        highs.changeColsIntegrality(len(columns), columns, np.zeros(len(columns), np.uint8))
+        if basis.valid:
+            highs.setBasis(basis)
+        self._highs = highs
+        return found, bound, finished
 
     def _continuous(self, lower: Floats, upper: Floats) -> Solution:
         program, count = self.program, len(lower)
@@ -165,16 +181,12 @@ class HighsSolver:
         left = max(self._deadline - time.monotonic(), 0.0)
         # The simplex compares its limit with the instance's whole life; the MIP search does not.
         highs.setOptionValue("time_limit", left + (0.0 if mixed else highs.getRunTime()))
-        highs.setOptionValue(
-            "presolve", "on" if mixed else "off"
-        )  # it costs an LP more than it saves
-        highs.run()
-        status = highs.getModelStatus()
+        highs.setOptionValue("presolve", "on" if mixed or self._presolve else "off")
+        status = run_highs(highs, mixed=mixed)
         if status not in _DEFINITE:
             highs.clearSolver()  # a stale basis can defeat the simplex
             highs.setOptionValue("presolve", "on")
-            highs.run()
-            status = highs.getModelStatus()
+            status = run_highs(highs, mixed=mixed)
         if status in (HighsModelStatus.kInfeasible, HighsModelStatus.kUnboundedOrInfeasible):
             raise InfeasibleError("no solution meets all the limits")
         if status not in _DEFINITE:
@@ -206,7 +218,8 @@ class HighsSolver:
         program = self.program
         row_bounds = program.row_lower, program.row_upper
         highs = new_highs(program.matrix, program.cost, (lower, upper), row_bounds)
-        if program.stages.any() and not program.square.any() and math.isinf(self._deadline):
+        staged = program.stages.any() and not self._presolve
+        if staged and not program.square.any() and math.isinf(self._deadline):
             basis = staged_basis(program, lower, upper, new_highs)
             if basis.valid:
                 highs.setBasis(basis)
@@ -231,5 +244,9 @@ class HighsSolver:
         )
 
 
+TOO_LARGE = (
+    "the solver's answer fails when its on/off decisions are rounded: a capacity or limit is too "
+    "large beside the flows; lower it to about what it can really be"
+)
 _OUT_OF_TIME = "the time limit passed before any feasible plan was found; allow more time"
 _DEFINITE = (HighsModelStatus.kOptimal, HighsModelStatus.kTimeLimit, HighsModelStatus.kInfeasible)

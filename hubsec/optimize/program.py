@@ -33,7 +33,7 @@ def collector_paused() -> Iterator[None]:
 class Solution:
     """A feasible point. `bound` is a proven lower limit on the objective."""
 
-    status: Literal["optimal", "time_limit"]
+    status: Literal["optimal", "time_limit", "feasible"]
     values: Floats
     duals: Floats
     objective: float

@@ -47,6 +47,34 @@ def _move(
     return moved
 
 
+def _reach(done: int, iterations: int) -> float:
+    """c1 of Eq. 48."""
+    return float(2 * np.exp(-((4 * (done + 1) / iterations) ** 2)))
+
+
+def _plain_swarm(
+    evaluate: Callable[[Floats], Floats],
+    swarm: Floats,
+    values: Floats,
+    bounds: tuple[Floats, Floats],
+    iterations: int,
+    rng: np.random.Generator,
+) -> SwarmResult:
+    (low, high), leaders, history = bounds, len(swarm) // 2, np.empty(iterations)
+    food, record = swarm[values.argmin()].copy(), float(values.min())
+    for done in track(range(iterations), "Swarming"):
+        c2, c3 = rng.random((2, leaders, len(low)))
+        steps = _reach(done, iterations) * ((high - low) * c2 + low)  # Eq. 47
+        swarm[:leaders] = food + np.where(c3 < 0.5, steps, -steps)
+        for follower in range(leaders, len(swarm)):  # Eq. 51
+            swarm[follower] = (swarm[follower] + swarm[follower - 1]) / 2
+        values = evaluate(swarm := np.clip(swarm, low, high))
+        if values.min() < record:
+            food, record = swarm[values.argmin()].copy(), float(values.min())
+        history[done] = record
+    return SwarmResult(food, record, history, len(swarm) * (iterations + 1))
+
+
 def salp_swarm(
     objective: Callable[[Floats], ArrayLike],
     lower: ArrayLike,
@@ -55,6 +83,7 @@ def salp_swarm(
     population: int = 30,
     iterations: int = 500,
     seed: int = 0,
+    plain: bool = False,
 ) -> SwarmResult:
     """Minimise `objective`, which takes one position per row and returns one value per row.
 
@@ -63,6 +92,9 @@ def salp_swarm(
     all, because moving them all at once seldom improves a long schedule. Each follower moves
     halfway to the salp ahead, but the last few try the sum of the leaders' recent good steps,
     which would otherwise be lost. A salp keeps its place if the new one is worse.
+
+    With `plain`, it is the published algorithm: each leader moves all coordinates by the full
+    reach, all followers move halfway, and every salp moves whether that is better or not.
     """
     low, high = (np.array(bound, dtype=float, ndmin=1) for bound in (lower, upper))
     if (
@@ -83,9 +115,11 @@ def salp_swarm(
     rng = generator(seed, "salp swarm")
     swarm = rng.uniform(low, high, (population, len(low)))
     values, history = evaluate(swarm), np.empty(iterations)
+    if plain:
+        return _plain_swarm(evaluate, swarm, values, (low, high), iterations, rng)
     trail, strides = np.zeros(len(low)), _TRAIL[: population // 6, None]
     for done in track(range(iterations), "Swarming"):
-        reach = 2 * np.exp(-((4 * (done + 1) / iterations) ** 2))  # Eq. 48
+        reach = _reach(done, iterations)
         draws = rng.random((population // 2, len(low) + 3))
         food, record = swarm[values.argmin()], values.min()
         moved = _move(swarm, food, low, high, reach, draws)

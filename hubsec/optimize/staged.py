@@ -11,6 +11,7 @@ from highspy import Highs, HighsBasis
 from scipy import sparse
 
 from hubsec.optimize.program import Program
+from hubsec.optimize.running import run_highs
 from hubsec.support import Floats
 
 
@@ -35,7 +36,7 @@ def staged_basis(program: Program, lower: Floats, upper: Floats, build: Any) -> 
         highs.setOptionValue("presolve", "off")
         if previous and previous[0] == block[:, columns].shape:
             highs.setBasis(previous[1])
-        highs.run()
+        run_highs(highs)
         basis = highs.getBasis()
         if not basis.valid:
             return basis

@@ -29,10 +29,7 @@ class TypicalDay:
         count = steps_per_day(network)
         day = network.window(int(self.members[0]) * count, int(self.members[0] + 1) * count)
         units = tuple(
-            replace(
-                unit, available=self.mean(all_.available, count), cost=self.mean(all_.cost, count)
-            )
-            for unit, all_ in zip(day.units, network.units, strict=True)
+            unit.with_series(lambda each: self.mean(each, count)) for unit in network.units
         )
         demands = tuple(Demand(d.name, d.node, self.mean(d.rate, count)) for d in network.demands)
         reserve = None if network.reserve is None else self.mean(network.reserve, count)
@@ -44,6 +41,13 @@ def steps_per_day(network: Network) -> int:
     if not count or abs(count * network.step_h - 24) > 1e-4 or network.steps % count:
         raise InputError("planning needs whole days, and a step_h that divides 24")
     return count
+
+
+def peak_day(network: Network) -> slice:
+    """The steps of the day with the highest demand."""
+    count = steps_per_day(network)
+    first = int(network.demand.sum(axis=1).argmax()) // count * count
+    return slice(first, first + count)
 
 
 def typical_days(network: Network, planning: Planning) -> list[TypicalDay]:
@@ -58,7 +62,8 @@ def typical_days(network: Network, planning: Planning) -> list[TypicalDay]:
             raise InputError(f"days: index is {last}, but the case has {total} days, from 0")
         return [TypicalDay(np.array([d.index]), d.weight, d.season) for d in planning.days]
     series = np.array(
-        [s for u in network.units for s in (u.available, u.cost)] + [*network.demand.T]
+        [s for u in network.units for s in (u.available, u.cost, *u.factors.values())]
+        + [*network.demand.T]
     )
     spread = np.ptp(series, axis=1)
     shapes = (series / np.where(spread > 0, spread, np.inf)[:, None]).T.reshape(total, -1)

@@ -7,19 +7,17 @@ import numpy as np
 import pandas as pd
 
 from hubsec.dispatch.equations import Key
-from hubsec.dispatch.formulation import Reader
 from hubsec.dispatch.schedule import Schedule
-from hubsec.dispatch.settings import Solver
 from hubsec.planning import economics
 from hubsec.planning.days import YEAR_DAYS
-from hubsec.planning.economics import KILO
-from hubsec.planning.model import SizingModel, peak_prices
-from hubsec.planning.periods import SHED, Period, periods_of, terms_of
+from hubsec.planning.model import peak_prices
+from hubsec.planning.periods import SHED, Period, terms_of
 from hubsec.support import Floats
+from hubsec.system.billing import KILO
 from hubsec.system.case import Case
 from hubsec.system.planning import Planning
 
-_NOTHING = 1e-7  # MW
+NOTHING = 1e-7  # MW
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +35,12 @@ class Design:
     @property
     def planning(self) -> Planning:
         return terms_of(self.case)
+
+    @property
+    def year(self) -> Schedule | None:
+        """The first year's dispatch over the whole timeline, unless it was sized on some days."""
+        whole = self.planning.whole_year and not self.planning.days
+        return self.schedules[0] if whole else None
 
     @property
     def capacities(self) -> dict[str, float]:
@@ -136,13 +140,15 @@ class Design:
         }
 
     def _later_costs(self) -> Floats:
-        """Each year's cash after the first investment, with replacements paid when due."""
+        """Each year's cash after the first investment, with replacements and tax when due."""
         cash = self.planning.replace(capital="replacement")
         outlays = (
-            economics.outlays(cash, cash.invest[n], q)["replacement"] * size
+            economics.outlays(cash, cash.invest[n], q)[kind] * size
             for (n, q), size in self.sizes.items()
+            for kind in ("replacement", "tax relief")
         )
-        running = self.yearly_costs.drop(columns=["investment", "replacement"], errors="ignore")
+        capital = ["investment", "replacement", "tax relief"]
+        running = self.yearly_costs.drop(columns=capital, errors="ignore")
         return np.asarray(running.sum(axis=1).to_numpy() + sum(outlays))
 
     def _returns(self, baseline: "Design | None") -> dict[str, float | None]:
@@ -174,36 +180,9 @@ def _energies(plan: Schedule) -> Floats:
     made = flows.sum(axis=0) * np.maximum(ports @ electric, 0.0) * ~shed
     lost = flows @ (shed * (ports @ electric))
     served = network.node_demand @ in_mw - flows @ (shed * (ports @ in_mw))
-    totals = served, network.node_demand @ electric, lost, lost > _NOTHING, made, made * weather
+    totals = served, network.node_demand @ electric, lost, lost > NOTHING, made, made * weather
     return np.array([each.sum() for each in totals]) * network.step_h
 
 
 def _ratio(part: float, whole: float) -> float | None:
     return float(part / whole) if whole > 0 else None
-
-
-def solve_design(case: Case, solver: Solver, *, only: tuple[str, ...] | None = None) -> Design:
-    """Find the cheapest sizes, building `only` these devices if that is given."""
-    periods = periods_of(case)
-    model = SizingModel(terms_of(case), case.network(), periods)
-    for key in (key for key in model.largest if only is not None and key[0] not in only):
-        model.program.upper[model.column(key)] = 0.0
-    solution = model.solve(solver)
-    values = np.where(solution.values > _NOTHING, solution.values, 0.0)
-    sizes, peaks = (
-        {key: float(values[model.column(key)]) for key in keys}
-        for keys in (model.largest, model.peaks)
-    )
-    schedules = []
-    for numbers, period in zip(model.numbers, periods, strict=True):
-        reader = Reader(numbers, period.network)
-        schedules.append(
-            Schedule(
-                period.network,
-                reader.flows(solution),
-                reader.prices(solution),
-                solution.status,
-                solution.gap,
-            )
-        )
-    return Design(case, sizes, peaks, periods, schedules, solution.status, solution.gap)

@@ -1,9 +1,14 @@
 """A design as an ordinary case."""
 
+from dataclasses import replace
 from typing import Any, TypeVar
 
-from hubsec.errors import InputError
+from hubsec.dispatch.model import DispatchModel
+from hubsec.dispatch.settings import Solver
+from hubsec.errors import InfeasibleError, InputError
+from hubsec.planning.days import peak_day
 from hubsec.planning.design import Design
+from hubsec.system.billing import Billing
 from hubsec.system.case import Case
 from hubsec.system.definition import Definition
 from hubsec.system.hub import Hub
@@ -49,16 +54,50 @@ def built_case(design: Design) -> Case:
     )
 
 
-def one_day(case: Case) -> Case:
-    """The case on its day of highest demand. Its profiles keep the rest of the timeline."""
-    network, per_day = case.network(), round(24 / case.time.step_h)
-    first = int(network.demand.sum(axis=1).argmax()) // per_day * per_day
+def exported_case(design: Design) -> Case:
+    """The built case on its day of highest demand, with its demand charges and yearly limits.
+
+    Its profiles keep the rest of the timeline.
+    """
+    case, planning = built_case(design), design.planning
+    network = case.network()
+    units, day = network.names("units"), peak_day(network)
+    limits = {name: most for name, most in planning.yearly_limit_kwh.items() if name in units}
+    if (limits or planning.demand_charge) and not (case.expansion or case.sharing):
+        grid = tuple(name for name in planning.grid if name in units)
+        billing = Billing(grid=grid, demand_charge=planning.demand_charge, yearly_limit_kwh=limits)
+        case = case.replace(billing=billing)
     profiles = {n: p.replace(start=p.start or case.time.start) for n, p in case.profiles.items()}
-    start = network.time[first].to_pydatetime()
+    start = network.time[day.start].to_pydatetime()
     time = case.time.replace(
         start=start.replace(tzinfo=None) if case.time.zone else start, hours=24.0
     )
     try:
-        return case.replace(profiles=profiles, time=time)
+        return _as_planned(case.replace(profiles=profiles, time=time), design, day)
     except InputError:  # a series given as a list is tied to the whole timeline
+        return _as_planned(case, design, slice(0, network.steps))
+
+
+def _as_planned(case: Case, design: Design, steps: slice) -> Case:
+    """The stores begin and end where the year's dispatch has them, if they must.
+
+    Without a grid, a day may draw on what earlier days have stored.
+    """
+    if design.year is None or not case.stores or _can_run(case):
         return case
+    levels, stores = design.year.levels, []
+    for store in case.stores:
+        ends = levels[store.name].to_numpy()[[steps.start - 1, steps.stop - 1]]
+        initial, final = ends.clip(store.minimum, store.capacity).tolist()
+        stores.append(store.replace(initial=initial, final=final))
+    return case.replace(stores=stores)
+
+
+def _can_run(case: Case) -> bool:
+    network = case.network()
+    strict = tuple(replace(node, unserved_cost=None) for node in network.nodes)
+    try:
+        DispatchModel(replace(network, nodes=strict), Solver(gap=1.0)).solve()
+    except InfeasibleError:
+        return False
+    return True

@@ -16,7 +16,7 @@ from hubsec.planning import economics
 from hubsec.planning.design import Design
 from hubsec.planning.interdiction import MOST_SOLVES, Target, best_campaign, worst_strikes
 from hubsec.planning.model import peak_prices
-from hubsec.planning.periods import terms_of
+from hubsec.planning.periods import Periods, terms_of
 from hubsec.planning.size import Sizing, amended, size
 from hubsec.system.case import required
 
@@ -66,17 +66,16 @@ class Hardening:
 
 
 def targets_of(design: Design) -> list[Target]:
-    planning, base, worth = (
-        design.planning,
-        design.case.network().window(0, 1),
-        economics.worth(design.planning),
-    )
-    prices = peak_prices(planning, design.periods).items()
+    """The representative days and the outages, even if the design was sized on the whole year."""
+    planning, made = design.planning, Periods(design.case)
+    periods, worth = made.typical(economics.operating_years(planning)), economics.worth(planning)
     peaks = {
-        key: (design.peaks[key], price * float(worth[years].sum()))
-        for key, (years, price) in prices
+        key: (design.peaks.get(key, 0.0), price * float(worth[years].sum()))
+        for key, (years, price) in peak_prices(planning, periods).items()
     }
-    return [Target(planning, base, period, design.sizes, peaks) for period in design.periods]
+    return [
+        Target(planning, made.network.window(0, 1), each, design.sizes, peaks) for each in periods
+    ]
 
 
 def harden(
@@ -102,9 +101,8 @@ def harden(
     )
     design, planning = sizing.design, sizing.design.planning
     most = int(cyber.attack_budget / (cyber.encryption_per_year * cyber.attack_factor) + 1e-9)
-    searched = Workers(workers).map(
-        partial(worst_strikes, most=most), targets_of(design), "Attacking"
-    )
+    targets = targets_of(design)
+    searched = Workers(workers).map(partial(worst_strikes, most=most), targets, "Attacking")
     if not (proven := all(done for _, done in searched)):
         warnings.warn(
             f"with {most} breaker-hours a year, some days have more attacks than the "
@@ -122,11 +120,11 @@ def harden(
         }
         number, damage, opened = len(rounds) + 1, 0.0, []
         for years in economics.operating_years(planning):
-            chosen = [k for k, period in enumerate(design.periods) if period.years == years]
+            chosen = [k for k, target in enumerate(targets) if target.period.years == years]
             campaign = best_campaign([searched[k][0] for k in chosen], prices, cyber.attack_budget)
             damage += sum(strike.damage for strike in campaign)
             for k, strike in zip(chosen, campaign, strict=True):
-                day = design.periods[k].network.time[0]
+                day = targets[k].period.network.time[0]
                 opened += [
                     (number, years[0] + 1, name, day + pd.Timedelta(hours=h))
                     for name, h in strike.breakers

@@ -15,10 +15,10 @@ import numpy as np
 from hubsec.dispatch.equations import Key
 from hubsec.errors import InputError
 from hubsec.optimize.highs import HighsSolver
-from hubsec.planning.economics import KILO
 from hubsec.planning.model import SizingModel
 from hubsec.planning.periods import Period
 from hubsec.support import Floats, Ints
+from hubsec.system.billing import KILO
 from hubsec.system.network import Network
 from hubsec.system.planning import Planning
 
@@ -66,10 +66,11 @@ class Operator:
             replace(s, shortfall_cost=max(worth.values())) for s in period.network.stores
         )
         network = replace(period.network, nodes=tuple(nodes), stores=stores)
-        model = SizingModel(planning, target.base, [replace(period, network=network)], yearly=False)
+        model = SizingModel(
+            planning, target.base, [replace(period, network=network)], yearly=False, choosing=False
+        )
         self.program, (numbers,) = model.program, model.numbers
-        for key, size in target.sizes.items():
-            self.program.lower[model.column(key)] = self.program.upper[model.column(key)] = size
+        model.hold(target.sizes)
         for key in model.peaks:
             at = model.column(key)
             self.program.lower[at], self.program.cost[at] = target.peaks[key]

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,20 +12,23 @@ from hubsec.dispatch import formulation
 from hubsec.dispatch.components import sizing
 from hubsec.dispatch.diagnosis import diagnose
 from hubsec.dispatch.equations import Equations, Key, Numbers
+from hubsec.dispatch.formulation import Reader
 from hubsec.dispatch.model import engine
 from hubsec.dispatch.settings import Solver
 from hubsec.errors import InfeasibleError
+from hubsec.optimize.long_programs import LongSolver
 from hubsec.optimize.program import Program, Solution, collector_paused
 from hubsec.planning import economics
 from hubsec.planning.days import YEAR_DAYS
-from hubsec.planning.economics import KILO
-from hubsec.planning.periods import SHED, Period
+from hubsec.planning.periods import SHED, Period, middle_of
 from hubsec.support import Floats
+from hubsec.system.billing import KILO
 from hubsec.system.network import Network
 from hubsec.system.parts import Store
 from hubsec.system.planning import Planning
 
 SITE = "the site"
+_STRETCH_STEPS = 72
 
 
 def largest_sizes(planning: Planning, network: Network) -> dict[Key, float]:
@@ -44,34 +47,54 @@ def largest_sizes(planning: Planning, network: Network) -> dict[Key, float]:
     }
 
 
-def peak_key(period: Period, number: int) -> Key:
-    return f"{period.season} of year {period.years[0] + 1}", f"peak in period {number}"
+def peak_key(period: Period, step: int) -> Key:
+    when = f"{period.seasons[step]} of year {period.years[0] + 1}"
+    return when, f"peak in period {period.tariff[step]}"
 
 
 def peak_prices(planning: Planning, periods: Sequence[Period]) -> dict[Key, tuple[range, float]]:
     """Each billed peak's years and yearly price per MW. A season pays its share of 12 months."""
-    days: dict[Key, float] = defaultdict(float)
-    typical = [period for period in periods if not period.outage]
-    for period in typical:
-        days[peak_key(period, 0)] += period.days
-    year = sum(period.days for period in typical if period.years == typical[0].years)
-    rates = planning.demand_charge.per_kw_month if planning.demand_charge else ()
-    return {
-        peak_key(p, number): (p.years, rates[number - 1] * KILO * 12 * days[peak_key(p, 0)] / year)
-        for p in typical
-        for number in set(p.tariff.astype(int).tolist()) - {0}
-    }
+    if not planning.demand_charge:
+        return {}
+    months: dict[range, dict[str, float]] = defaultdict(lambda: defaultdict(float))
+    first: dict[Key, tuple[Period, int]] = {}
+    for period in periods:
+        for step, (season, share) in enumerate(zip(period.seasons, period.months, strict=True)):
+            months[period.years][season] += share
+            if period.tariff[step]:
+                first.setdefault(peak_key(period, step), (period, step))
+    prices = {}
+    for key, (period, step) in first.items():
+        rate, year = (
+            planning.demand_charge.per_kw_month[period.tariff[step] - 1],
+            months[period.years],
+        )
+        prices[key] = (
+            period.years,
+            rate * KILO * 12 * year[period.seasons[step]] / sum(year.values()),
+        )
+    return prices
 
 
 class SizingModel:
     """Minimises the present cost. `base` is the case's own network, with the largest sizes.
 
-    Without `yearly`, the limits that span a year or the whole investment are left out.
+    Without `yearly`, the limits that span a year are left out, and without `choosing` those on
+    the investment. `exclusive` adds the one-way rules.
     """
 
     def __init__(
-        self, planning: Planning, base: Network, periods: Sequence[Period], *, yearly: bool = True
+        self,
+        planning: Planning,
+        base: Network,
+        periods: Sequence[Period],
+        *,
+        yearly: bool = True,
+        choosing: bool = True,
+        exclusive: bool = False,
     ) -> None:
+        self.exclusive = exclusive
+        self._long: LongSolver | None = None
         self.planning, self.periods, self.largest = planning, periods, largest_sizes(planning, base)
         self._stores = {store.name: store for store in base.stores if store.name in planning.invest}
         self.peaks = peak_prices(planning, periods)
@@ -86,8 +109,9 @@ class SizingModel:
             self._stated = [
                 self._declare(b, p) for b, p in zip(model.period.values(), periods, strict=True)
             ]
-            if yearly:
+            if choosing:
                 self._declare_investment()
+            if yearly:
                 for years in dict.fromkeys(period.years for period in periods):
                     self._declare_year(years)
             self.program = Program(model)
@@ -95,10 +119,11 @@ class SizingModel:
         pairs = zip(self._stated, periods, strict=True)
         self.numbers = [Numbers(stated, self.program, p.count * p.worth) for stated, p in pairs]
         self._load()
+        self.readers = [Reader(n, p.network) for n, p in zip(self.numbers, periods, strict=True)]
 
     def _declare(self, block: Any, period: Period) -> Equations:
         network, invest = period.network, self.planning.invest
-        model = formulation.declare(block, network, exclusive=False)
+        model = formulation.declare(block, network, exclusive=self.exclusive)
         for unit in (unit for unit in network.units if unit.name in invest):
             sizing.declare_unit(model, unit, self._size[unit.name, "kw"])
         for name, store in self._stores.items():
@@ -106,9 +131,11 @@ class SizingModel:
             sizing.declare_store(
                 model, store, self._size[name, "kwh"], self._size[name, "kw"], shares
             )
+            if self.exclusive:
+                sizing.declare_one_converter(model, store, self._size[name, "kw"])
         if billed := np.flatnonzero(period.tariff).tolist():
             flows = [model.variables[name, "flow"] for name in self.planning.grid]
-            peaks = (self._peak[peak_key(period, int(period.tariff[t]))] for t in billed)
+            peaks = (self._peak[peak_key(period, t)] for t in billed)
             steps = zip(billed, peaks, strict=True)
             model.require(SITE, "peak", (sum(f[t] for f in flows) - peak <= 0 for t, peak in steps))
         return model
@@ -191,8 +218,49 @@ class SizingModel:
         name = key[1] if key in self.peaks else f"size in {key[1]}"
         return int(self.shared.columns[key[0], name][0])
 
-    def solve(self, solver: Solver) -> Solution:
+    def hold(self, sizes: Mapping[Key, float]) -> None:
+        for key, size in sizes.items():
+            self.program.lower[self.column(key)] = self.program.upper[self.column(key)] = size
+
+    def age(self, periods: Sequence[Period], sizes: Mapping[Key, float]) -> None:
+        """Load the same periods in other years, with these sizes. The model has one group of years.
+
+        Ageing and growth stand in the matrix, so the sizes and the loss limit are scaled instead.
+        """
+        planning, later = (
+            self.planning,
+            middle_of(periods[0].years) - middle_of(self.periods[0].years),
+        )
+        for numbers, period in zip(self.numbers, periods, strict=True):
+            formulation.load(numbers, period.network)
+        kept = {
+            name: 1.0 if name in self._stores else (1 - each.degradation_per_year) ** later
+            for name, each in planning.invest.items()
+        }
+        self.hold({key: size * kept[key[0]] for key, size in sizes.items()})
+        for key in (key for key in self.shared.rows if key[1].startswith("loss_factor_limit")):
+            hours = (planning.loss_factor_limit or 0.0) * YEAR_DAYS * 24
+            self.shared.bound(*key, upper=hours * (1 + planning.load_growth) ** later)
+
+    def _long_solver(self, guess: Mapping[Key, float]) -> LongSolver:
+        program, first = self.program, 0
+        for numbers in self.numbers:
+            for (_, name), columns in numbers.columns.items():
+                steps = np.arange(numbers.steps - len(columns), numbers.steps) * (name != "opening")
+                program.stages[columns] = first + steps // _STRETCH_STEPS
+            first += -(-numbers.steps // _STRETCH_STEPS)
+        shared, start = np.zeros(len(program.cost), dtype=bool), np.full(len(program.cost), np.nan)
+        shared[np.concatenate(list(self.shared.columns.values()))] = True
+        for key, value in guess.items():
+            start[self.column(key)] = value
+        return LongSolver(program, shared, start)
+
+    def solve(self, solver: Solver, guess: Mapping[Key, float] | None = None) -> Solution:
+        """With a `guess` at the sizes, a long timeline is solved from there."""
         try:
+            if guess is not None and solver.name == "highs":
+                self._long = self._long or self._long_solver(guess)
+                return self._long.solve(solver.gap, solver.time_limit_s)
             return engine(self.program, solver).solve(
                 gap=solver.gap, time_limit_s=solver.time_limit_s
             )

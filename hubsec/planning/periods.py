@@ -1,6 +1,7 @@
-"""The stretches of operation on which a design is judged: typical days and outages, by year."""
+"""What a design is judged on: the year or its typical days, and the outages."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,8 +9,8 @@ import numpy as np
 from hubsec.errors import InputError, located
 from hubsec.planning import economics
 from hubsec.planning.days import YEAR_DAYS, steps_per_day, typical_days
-from hubsec.planning.economics import KILO
-from hubsec.support import Bools, Floats
+from hubsec.support import Bools, Floats, Ints
+from hubsec.system.billing import KILO, month_shares
 from hubsec.system.case import Case, required
 from hubsec.system.network import Network
 from hubsec.system.parts import Unit
@@ -23,26 +24,28 @@ SHED = "shed"
 class Period:
     """`network` happens `count` times in each of `years`, whose discount factors sum to `worth`.
 
-    `tariff` is each step's demand-charge period, or 0 for none. `island` marks an outage's steps.
+    `tariff` is each step's demand-charge period, or 0 for none. `seasons` names what the peak is
+    taken over, and `months` is how much of the year's bills the step stands for, in any unit.
+    `island` marks an outage's steps.
     """
 
     network: Network
     count: float
     years: range
     worth: float
-    season: str
-    tariff: Floats
+    seasons: list[str]
+    months: Floats
+    tariff: Ints
     island: Bools
     outage: Outage | None = None
 
-    @property
-    def days(self) -> float:
-        """The days of a year that it stands for."""
-        return self.count * self.network.steps * self.network.step_h / 24
-
 
 def terms_of(case: Case) -> Planning:
-    return required(case, case.planning, "planning", "airport")
+    """The case's planning terms, with `grid` naming both directions of its connections."""
+    terms = required(case, case.planning, "planning", "airport")
+    named = [each for each in case.connections if each.name in terms.grid or not terms.grid]
+    grid = tuple(dict.fromkeys([*terms.grid, *(name for each in named for name in each.units)]))
+    return terms if grid == terms.grid else terms.model_copy(update={"grid": grid})
 
 
 def _in_year(network: Network, planning: Planning, year: float) -> Network:
@@ -118,34 +121,63 @@ def _islanded(network: Network, planning: Planning, outage: Outage, island: Bool
     return _with_tiers(replace(network, units=tuple(units)), planning, ~island | priced)
 
 
-def periods_of(case: Case) -> list[Period]:
-    """Outages take their days from the typical ones, so that each year keeps its length."""
-    planning, network = terms_of(case), case.network()
-    with located(f"{case.name}: planning"):
-        per_day = steps_per_day(network)
-        tariff: Floats = np.zeros(network.steps)
-        if charge := planning.demand_charge:
-            tariff = Sampler(case.profiles, case.time)(
-                charge, "periods", within=(0, len(charge.per_kw_month))
-            )
-        days = typical_days(network, planning)
-        outages = [(each, *_outage_days(case, network, each)) for each in planning.outages]
-        counts = [each.per_year or 1 / planning.years for each in planning.outages]
-        lost = sum(
-            count * len(island) / per_day
-            for count, (*_, island) in zip(counts, outages, strict=True)
+def middle_of(years: range) -> float:
+    """The year, from 0, whose operation stands for them all."""
+    return (years[0] + years[-1]) / 2
+
+
+class Periods:
+    """Makes a case's periods for any years. Outages take their days from the ordinary ones."""
+
+    def __init__(self, case: Case) -> None:
+        self.planning, self.network = planning, network = terms_of(case), case.network()
+        with located(f"{case.name}: planning"):
+            self._per_day, charge = steps_per_day(network), planning.demand_charge
+            sample = Sampler(case.profiles, case.time)
+            self._tariff = charge.numbers(sample) if charge else np.zeros(network.steps, dtype=int)
+            self._days = typical_days(network, planning)
+            self._outages = [
+                (each, each.per_year or 1 / planning.years, *_outage_days(case, network, each))
+                for each in planning.outages
+            ]
+            lost = sum(count * len(island) for _, count, _, island in self._outages) / self._per_day
+            if lost >= YEAR_DAYS:
+                raise InputError("the outages fill the whole year")
+        self._ordinary = 1 - lost / YEAR_DAYS
+
+    def typical(self, groups: Sequence[range]) -> list[Period]:
+        """For each group of years, the representative days and the outages."""
+        days = []
+        for day in self._days:
+            network, numbers = day.of(self.network), self._tariff.reshape(-1, self._per_day)
+            length = 1 if self.planning.days else network.time[self._per_day // 2].days_in_month
+            months = np.full(self._per_day, day.weight / length)
+            tariff = np.median(numbers[day.members], axis=0).astype(int)
+            days.append((network, day.weight, [day.season] * self._per_day, months, tariff))
+        return [period for years in groups for period in self._in(years, days)]
+
+    def whole(self, groups: Sequence[range]) -> list[Period]:
+        """For each group of years, the whole timeline in its order, and the outages."""
+        network = self.network
+        count, seasons = (
+            YEAR_DAYS * self._per_day / network.steps,
+            list(network.time.strftime("%Y-%m")),
         )
-        if lost >= YEAR_DAYS:
-            raise InputError("the outages fill the whole year")
-    periods, always = [], np.ones(per_day, dtype=bool)
-    for years in economics.operating_years(planning):
-        middle, worth = (years[0] + years[-1]) / 2, float(economics.worth(planning)[years].sum())
-        for day in days:
-            operated = _with_tiers(_in_year(day.of(network), planning, middle), planning, always)
-            numbers = np.median(tariff.reshape(-1, per_day)[day.members], axis=0).astype(int)
-            count = day.weight * (1 - lost / YEAR_DAYS)
-            periods.append(Period(operated, count, years, worth, day.season, numbers, ~always))
-        for count, (outage, window, island) in zip(counts, outages, strict=True):
+        year = network, count, seasons, month_shares(network.time, network.step_h), self._tariff
+        return [period for years in groups for period in self._in(years, [year])]
+
+    def _in(
+        self, years: range, ordinary: list[tuple[Network, float, list[str], Floats, Ints]]
+    ) -> list[Period]:
+        planning, middle, periods = self.planning, middle_of(years), []
+        worth = float(economics.worth(planning)[years].sum())
+        for network, weight, seasons, months, tariff in ordinary:
+            always = np.ones(network.steps, dtype=bool)
+            operated = _with_tiers(_in_year(network, planning, middle), planning, always)
+            count = weight * self._ordinary
+            periods.append(Period(operated, count, years, worth, seasons, months, tariff, ~always))
+        for outage, count, window, island in self._outages:
             operated = _islanded(_in_year(window, planning, middle), planning, outage, island)
-            periods.append(Period(operated, count, years, worth, "", 0.0 * island, island, outage))
-    return periods
+            unbilled = [""] * len(island), 0.0 * island, 0 * island
+            periods.append(Period(operated, count, years, worth, *unbilled, island, outage))
+        return periods

@@ -1,6 +1,7 @@
 """Sizing a site for outages (Alruwaili and Cipcigan 2022)."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,15 +11,20 @@ import pandas as pd
 from hubsec.cases import CaseLike, load_case
 from hubsec.dispatch.schedule import Schedule
 from hubsec.dispatch.settings import Solver
-from hubsec.errors import InfeasibleError, located
+from hubsec.dispatch.trading import warn_of_two_way_trade
+from hubsec.errors import HubsecWarning, InfeasibleError, located
 from hubsec.planning import economics
-from hubsec.planning.design import Design, solve_design
-from hubsec.planning.economics import KILO
-from hubsec.planning.export import built_case, one_day
+from hubsec.planning.choosing import solve_design
+from hubsec.planning.days import peak_day
+from hubsec.planning.design import Design
+from hubsec.planning.export import exported_case
 from hubsec.planning.periods import SHED, Period, terms_of
 from hubsec.planning.survival import Survival, survival
+from hubsec.system.billing import KILO
 from hubsec.system.case import Case
 from hubsec.system.planning import Outage
+
+_NOTABLE_GAP = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +42,7 @@ class Sizing:
     @property
     def case(self) -> Case:
         """The sized system on its peak day, for `dispatch` and `defend`."""
-        return one_day(built_case(self.design))
+        return exported_case(self.design)
 
     @cached_property
     def survival(self) -> Survival | None:
@@ -90,10 +96,16 @@ class Sizing:
 
     @property
     def shown(self) -> list[tuple[Period, Schedule]]:
-        """The last year's outages with their dispatch, or else its first typical day."""
+        """The last year's outages with their dispatch, or else its peak or first typical day."""
         pairs = zip(self.design.periods, self.design.schedules, strict=True)
         last = [pair for pair in pairs if pair[0].years == self.design.periods[-1].years]
-        return [pair for pair in last if pair[0].outage] or last[:1]
+        if outages := [pair for pair in last if pair[0].outage]:
+            return outages
+        period, plan = last[0]
+        day = peak_day(period.network)
+        network = period.network.at(day)
+        plan = replace(plan, network=network, arrays=plan.arrays[day], marginal=plan.marginal[day])
+        return [(replace(period, network=network, island=period.island[day]), plan)]
 
     def tables(self) -> dict[str, pd.DataFrame]:
         design = self.design
@@ -142,6 +154,14 @@ def size(
     if any(unit.switching for unit in case.network().units) and solver.gap < 1e-4:
         solver = solver.replace(gap=1e-4)  # on/off decisions on every day make a proof slow
     design = solve_design(case, solver)
+    warn_of_two_way_trade(design.schedules)
+    if design.status == "feasible" and design.gap > max(_NOTABLE_GAP, solver.gap):
+        warnings.warn(
+            "with on/off decisions all year, the costs are those of a real dispatch, but the best "
+            f"design is only proven to be at most {design.gap:.1%} cheaper",
+            HubsecWarning,
+            stacklevel=2,
+        )
     usual = case.replace(planning=terms_of(case).replace(outages=(), investment_cap=None))
     try:
         return Sizing(design, solve_design(usual, solver, only=terms_of(case).baseline))

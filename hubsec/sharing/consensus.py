@@ -85,7 +85,7 @@ def breaks_rule(graph: Graph, step_size: float, before: Floats, after: Floats) -
     return np.flatnonzero(missed > 1e-9).tolist()
 
 
-def iteration_s(values: int, bandwidth_mbps: float) -> float:
+def iteration_s(values: float, bandwidth_mbps: float) -> float:
     """The time to send one message of so many double-precision values."""
     return values * _BITS / (bandwidth_mbps * 1e6)
 

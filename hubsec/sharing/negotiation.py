@@ -51,13 +51,13 @@ class Negotiation:
     events: list[tuple[str, Bools]] = field(default_factory=list)
     _islands: set[tuple[bool, ...]] = field(default_factory=set)
 
-    def _totals(self, plans: Floats) -> tuple[Floats, Floats]:
+    def _totals(self, plans: Floats, patience: Ints) -> tuple[Floats, Floats]:
         """Each peer's belief about the totals, and how many it counts in them: 0 if in doubt."""
         sent, count = messages(plans, self.priority), len(plans)
         state, width = sent.reshape(count, -1), sent[0].size
         if self.preambles:
             state = np.hstack([state, self.preambles.columns])
-        heard = self.channel.average(state, slice(width - plans.shape[2], width))
+        heard = self.channel.average(state, slice(width - plans.shape[2], width), patience)
         sizes = np.full(count, float(count))
         if self.preambles:
             found = self.preambles.identify(heard[:, width:])
@@ -72,40 +72,52 @@ class Negotiation:
             plans[k] = self.peers[k].plan(agreed[k])[0]
         return plans
 
-    def _rounds(self, *, may_restart: bool) -> tuple[Floats, Bools] | None:
-        """The last plans and who reached balance; or None if the peers must begin again."""
-        channel, plans = self.channel, np.array([peer.plan()[0] for peer in self.peers])
-        before, known = np.full((2, len(plans)), np.inf), None
-        for number in range(channel.terms.max_rounds, 0, -1):
-            totals, sizes = self._totals(plans)
-            doubt = (sizes == 0) | (sizes != (sizes if known is None else known))
-            if self.preambles and channel.exposed:
-                self.events.append(
-                    ("liar excluded", np.isin(range(len(plans)), [*channel.exposed]))
-                )
-                channel.graph, channel.exposed = channel.graph.without(channel.exposed), set()
-                return None
-            if doubt.any() and may_restart:
-                self.events.append(("consensus rejected", doubt))
-                channel.iterations *= 2  # an island mixes more slowly than the whole
-                return None
+    def _told_to_restart(self, doubt: Bools) -> tuple[Bools, Bools]:
+        """Who hears of a doubt, and who of a liar. Both travel over the links that are left."""
+        seen = self.channel.expose()
+        heard = self.channel.flood(np.column_stack([doubt, seen]))
+        of_liar = np.asarray(heard[:, 1:].any(axis=1))
+        if seen.any():
+            self.events.append(("liar excluded", np.asarray(seen.any(axis=0))))
+        # A doubt that a lie has caused needs no more iterations.
+        of_doubt = heard[:, 0] & ~of_liar
+        if (doubt & of_doubt).any():
+            self.events.append(("consensus rejected", doubt & of_doubt))
+        return of_doubt, of_liar
+
+    def _rounds(self) -> tuple[Floats, Bools]:
+        """The last plans, and who reached balance. A peer that restarts goes back to its first."""
+        first = plans = np.array([peer.plan()[0] for peer in self.peers])
+        count, most = len(plans), self.channel.terms.max_rounds
+        before, known = np.full((2, count), np.inf), np.full(count, np.nan)
+        rounds, restarts = np.zeros((2, count), dtype=int)
+        patience = np.ones(count, dtype=int)
+        while True:
+            totals, sizes = self._totals(plans, patience)
+            doubt = (sizes == 0) | ((sizes != known) & ~np.isnan(known))
+            again, rounds = np.zeros(count, dtype=bool), rounds + 1
+            if self.preambles:
+                of_doubt, of_liar = self._told_to_restart(doubt & (restarts < _MOST_RESTARTS))
+                again = (of_doubt & (restarts < _MOST_RESTARTS)) | of_liar
+                patience[again & of_doubt] *= 2  # an island mixes more slowly than the whole
             imbalance = np.abs(totals[:, :-1].sum(axis=1) - totals[:, -1]).sum(axis=1)
             balanced = (imbalance < BALANCED_MW) & ~doubt
             moving = (np.abs(imbalance - before) > _STALLED * imbalance).any(axis=0)
-            active = ~balanced & ~doubt & moving
-            if not active.any() or number == 1:
+            active = ~balanced & ~doubt & moving & ~again & (rounds < most)
+            if not (active | again).any():
                 break
             plans = self._replan(plans, corrected(plans, self.priority, totals), active)
-            before, known = np.array([before[1], imbalance]), sizes
+            before, known = np.array([before[1], imbalance]), sizes.astype(float)
+            for k in np.flatnonzero(again & (plans != first).any(axis=(1, 2))).tolist():
+                plans[k] = self.peers[k].plan()[0]
+            before[:, again], known[again], rounds[again] = np.inf, np.nan, 0
+            restarts += again
         self.events += [("island identified", np.array(each)) for each in sorted(self._islands)]
         return plans, balanced
 
     def run(self) -> None:
         """Leave each peer with its plan. One that reached no balance plans to stand alone."""
-        outcome, restarts = None, 0
-        while outcome is None:
-            outcome, restarts = self._rounds(may_restart=restarts < _MOST_RESTARTS), restarts + 1
-        plans, balanced = outcome
+        plans, balanced = self._rounds()
         if not balanced.all():
             self.events.append((FALLBACK, ~balanced))
         self._settle(self._replan(plans, 0.0 * plans, ~balanced))

@@ -134,7 +134,6 @@ class Scheduler:
             # A unit that fails stops at once, whatever its ramp.
             rows = numbers.rows[unit.name, "ramp down"]
             before = np.append(unit.initial_flow or 0.0, unit.available[:-1])
-            program.row_upper[rows[1:]] = (unit.ramp_per_h or 0.0) * window.step_h
             program.row_upper[rows[unit.available < before - 1e-9]] = math.inf
         self.limits: Floats = program.upper[self._exchange]
 

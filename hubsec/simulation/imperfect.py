@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 from hubsec.dispatch.flows import Flows
 from hubsec.dispatch.model import DispatchModel
 from hubsec.dispatch.schedule import Schedule
+from hubsec.errors import InputError
 from hubsec.estimation.regime import Regime
 from hubsec.simulation.differences import Differences, true_network, within
 from hubsec.simulation.instruments import Instruments
@@ -38,6 +39,10 @@ class ImperfectPlant(Plant):
     def __init__(
         self, case: Case, nominal: ScheduledPlant, differences: Differences, seed: int
     ) -> None:
+        if varying := [unit.name for unit in nominal.schedule.network.units if unit.factors]:
+            raise InputError(
+                f'"{varying[0]}" has an output that is a series, so the plant must be ideal'
+            )
         self.nominal, self.differences, self.seed = nominal, differences, seed
         self._case, self.clock = case, nominal.clock
         network = true_network(nominal.schedule.network, differences, generator(seed, "plant"))
@@ -186,7 +191,7 @@ class ImperfectDay(ScheduledPlant):
         )
 
     def flows(self, point: OperatingPoint, deviations: Floats) -> Floats:
-        flows = super().flows(point, deviations)
+        flows = self.regulated(point, deviations)
         return np.asarray(flows + self._balances.imbalance(flows) @ point.balancing.T)
 
     def outcome(self, point: OperatingPoint, flows: Floats, levels: Floats) -> Outcome:

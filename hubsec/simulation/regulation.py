@@ -2,7 +2,8 @@
 
 Units that are running share each disturbance in proportion to their room to move, and tanks
 take all that reaches them. The rule is linear, so the operator's estimator can follow it, until
-a unit meets its limit; what is then left over is unserved or spilled.
+a unit meets its limit. What is then left over goes to any unit with room in that direction, idle
+ones included, and the rest is unserved or spilled.
 """
 
 from collections.abc import Callable
@@ -15,11 +16,14 @@ from hubsec.simulation.disturbance import Disturbance
 from hubsec.simulation.settings import Dynamics
 from hubsec.simulation.wiring import Wiring
 from hubsec.support import Bools, Floats
+from hubsec.system.parts import Unit
 
 _DEVIATIONS = 4.0  # the drift that a unit's share must leave room for, on top of one event
 _STIFF = 1e3  # the weight of a tank, against its full scale
 _IDLE = 1e-3
 _SLACK = 1e-8
+_UNNOTICED = 1e-5  # an imbalance, as a share of the largest flow in its balance
+_ROUNDS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +43,7 @@ class OperatingPoint:
     on: Floats
     reserve: Floats
     balancing: Floats
+    sharing: "_Sharing"
 
 
 def operating_point(
@@ -64,7 +69,7 @@ def operating_point(
     weather[wiring.units] = [unit.weather is not None for unit in network.units]
     lower[weather], upper[weather] = 0.0, np.inf
     passive = weather | (np.arange(wiring.size) < wiring.units.start)
-    balance, ratios = wiring.at(planned)
+    balance, ratios = wiring.at(planned, step)
     sharing = _Sharing(wiring, balance, (lower, upper), passive)
 
     centre = planned.copy()
@@ -81,8 +86,13 @@ def operating_point(
     response = sharing.response(centre, np.diag(push)[:, : wiring.stores.start], disturbance)
     on, reserve, balancing = plan.on[0], plan.reserve[0], sharing.balancing(centre)
     return OperatingPoint(
-        planned, centre, response, lower, upper, balance, ratios, on, reserve, balancing
+        planned, centre, response, lower, upper, balance, ratios, on, reserve, balancing, sharing
     )
+
+
+def _least(unit: Unit, step: int) -> float:
+    lowest = unit.lowest
+    return float(lowest[step] if isinstance(lowest, np.ndarray) else lowest)
 
 
 def _limits(
@@ -93,11 +103,14 @@ def _limits(
     band, overload = dynamics.regulation * wiring.scale, 1 + dynamics.overload
     for i, (unit, running) in enumerate(zip(network.units, on, strict=True), wiring.units.start):
         most = unit.available[step]
-        lower[i] = max(min(unit.minimum * running, planned[i]), planned[i] - band[i])
+        least = _least(unit, step) if unit.minimum < 0 else unit.minimum
+        lower[i] = max(min(least * running, planned[i]), planned[i] - band[i])
         upper[i] = min(max(most * overload, most) * running, planned[i] + band[i])
     for inward, (outward, _) in wiring.links.items():
-        most = network.units[inward - wiring.units.start].available[step] * overload
-        lower[inward], upper[inward], upper[outward] = -most, most, 0.0
+        unit, other = (network.units[k - wiring.units.start] for k in (inward, outward))
+        most = unit.available[step] * overload
+        lower[inward], upper[inward] = _least(other, step) if unit.seller else -most, most
+        lower[outward] = upper[outward] = 0.0
     for i, store in enumerate(network.stores, wiring.stores.start):
         most_in, most_out = store.charge_limit * overload, store.discharge_limit * overload
         if store.lossless and np.isinf(most_in) and np.isinf(most_out):
@@ -119,6 +132,7 @@ class _Sharing:
         slack = np.full(len(balance), 1e-12)
         slack[:nodes] += _SLACK * (np.abs(balance[:nodes]) * wiring.scale).max(axis=1)
         self._slack = np.diag(slack)
+        self._unnoticed = _UNNOTICED * (np.abs(balance) * wiring.scale).max(axis=1)
 
     def room(self, flows: Floats) -> Floats:
         """How far each flow can move either way."""
@@ -162,6 +176,34 @@ class _Sharing:
             if shares[first := shares.argmin()] >= 1:
                 return flows + change
             flows, weight[first] = flows + max(shares[first], 0.0) * change, 0.0
+
+    def backed_up(self, centre: Floats, flows: Floats) -> Floats:
+        """Samples by flows, with the imbalance that they have gained handed to units with room."""
+        gaps = (flows - centre) @ self._balance.T
+        rows = np.flatnonzero((np.abs(gaps) > self._unnoticed).any(axis=1))
+        if len(rows):
+            flows[rows] = self._handed_on(flows[rows], gaps[rows], self._with_idle(centre), _ROUNDS)
+        return flows
+
+    def _handed_on(self, flows: Floats, gaps: Floats, weight: Floats, rounds: int) -> Floats:
+        wanted = flows + self._correction(weight, gaps.T).T
+        moved = np.clip(wanted, *self._limits)
+        gaps, stopped = gaps + (moved - flows) @ self._balance.T, moved != wanted
+        # Samples in which the same units have met their limits go on together, without those.
+        rows = np.flatnonzero(stopped.any(axis=1)) if rounds else np.zeros(0, dtype=int)
+        patterns, numbers = np.unique(stopped[rows], axis=0, return_inverse=True)
+        for number, pattern in enumerate(patterns):
+            own = rows[numbers == number]
+            moved[own] = self._handed_on(moved[own], gaps[own], weight * ~pattern, rounds - 1)
+        return np.asarray(moved)
+
+    def idle_spread(self, centre: Floats, response: Floats, covariance: Floats) -> Floats:
+        """For each flow, the deviation of what it would take up of that which `response` leaves."""
+        left = self._balance @ response
+        unseen = np.sqrt(np.abs(((left @ covariance) * left).sum(axis=1))) <= self._unnoticed
+        weight = self._with_idle(centre)
+        taken = self._correction(weight, left * ~unseen[:, None])
+        return np.asarray(np.sqrt(np.abs(((taken @ covariance) * taken).sum(axis=1))))
 
     def response(self, flows: Floats, pushes: Floats, disturbance: Disturbance) -> Floats:
         """The change in all flows for each push. Ordinary disturbances must fit in the room."""

@@ -20,6 +20,7 @@ from hubsec.system.clock import Clock
 from hubsec.system.metering import Metering
 
 _LEVEL_SPREAD = 0.05  # how far from plan an unseen level may be, as a share of capacity
+_IDLE_MARGIN = 2.0  # it takes all of an imbalance in its direction, not just its share
 _LEVEL_NOISE = 1e-5  # per sample; lets the estimate follow a store that overflows
 
 
@@ -89,7 +90,13 @@ class ScheduledPlant(Plant):
         wiring, disturbance, stores = self.wiring, self.disturbance, len(levels)
         drifts = len(disturbance.covariance)
         per_flow = np.where(point.planned[wiring.stores] < 0, -self._gain, -self._drain)
-        response = block_diag(point.response, np.eye(stores)).reshape(-1, drifts + stores)
+        # An idle unit takes up what the others cannot, one way only. No linear model follows
+        # that, so the operator allows for it as a drift of the unit's own.
+        spread = point.sharing.idle_spread(point.centre, point.response, disturbance.covariance)
+        own = np.sqrt(np.diag(disturbance.covariance))
+        allowed, units = point.response.copy(), np.arange(drifts)[wiring.units]
+        allowed[units, units] += _IDLE_MARGIN * spread[units] / np.maximum(own[units], 1e-12)
+        response = block_diag(allowed, np.eye(stores)).reshape(-1, drifts + stores)
         centre = np.append(point.centre, np.zeros(stores))
 
         def beside(covariance: Floats, share: float) -> Floats:
@@ -116,6 +123,10 @@ class ScheduledPlant(Plant):
 
     def flows(self, point: OperatingPoint, deviations: Floats) -> Floats:
         """Samples by flows, for samples by deviations."""
+        return point.sharing.backed_up(point.centre, self.regulated(point, deviations))
+
+    def regulated(self, point: OperatingPoint, deviations: Floats) -> Floats:
+        """The flows by the linear rule alone, within their limits."""
         return np.clip(point.centre + deviations @ point.response.T, point.lower, point.upper)
 
     def filled(self, flows: Floats, levels: Floats) -> tuple[Floats, Floats]:

@@ -29,7 +29,8 @@ class _Point:
 class Wiring:
     """Lays out the flows as demands, units, stores (net discharge) and lines, in that order.
 
-    A two-way link is passive, so its two units become one signed flow; the other stays at 0.
+    A two-way link or connection is passive, so its two units become one signed flow; the other
+    stays at 0.
     """
 
     def __init__(
@@ -51,6 +52,8 @@ class Wiring:
             for unit in network.units
             if unit.opposite and unit.name > unit.opposite
         }  # the inward flow's index, to the outward one's and the input per unit of output
+        first = self.units.start  # a connection's export is negative already
+        self.links |= {first + a: (first + b, -1.0) for a, b in network.connections}
         self._nominal, self.phase_shifts = self._balance_rows()
         peak = np.abs(self.vector(network.demand, plan)).max(axis=0)
         self.scale = self._scales(peak) if scale is None else scale
@@ -93,15 +96,19 @@ class Wiring:
             flows[:, inward] = np.maximum(flows[:, inward], 0.0)
         return flows[:, self.units]
 
-    def at(self, flows: Floats) -> tuple[Floats, Floats]:
+    def at(self, flows: Floats, step: int | None = None) -> tuple[Floats, Floats]:
         """Return the balance rows and each meter's ratio at an operating point.
 
         The rows are one per node, then one per loop of lines. Part load changes input ratios,
         and a line's direction decides which end bears its loss.
+        Ratios that vary are those of `step`.
         """
         balance, ratios = self._nominal.copy(), self.ratios.copy()
         for index, unit in enumerate(self.network.units, start=self.units.start):
-            if index in self.links and flows[index] < 0:
+            for node, factors in unit.factors.items() if step is not None else ():
+                balance[self.network.node_index[node], index] *= factors[step]
+                ratios[self.meters_at(index, node)] *= factors[step]
+            if unit.opposite and index in self.links and flows[index] < 0:
                 balance[self.network.node_index[str(unit.input)], index] = -1 / self.links[index][1]
             if unit.part_load and unit.input and flows[index] > 0:
                 extra = float(unit.extra_input(flows[index])) / flows[index]
@@ -143,7 +150,8 @@ class Wiring:
         scale = 1.25 * peak
         capacity = np.array([max(abs(u.capacity), abs(u.minimum)) for u in network.units])
         scale[self.units] = np.minimum(capacity, 100 * max(peak.max(), 1e-6))
-        scale[[outward for outward, _ in self.links.values()]] = 0.0
+        for inward, (outward, _) in self.links.items():
+            scale[inward], scale[outward] = max(scale[inward], scale[outward]), 0.0
         others = np.abs(self._nominal[:, : self.stores.start]) * scale[: self.stores.start]
         for index, store in enumerate(network.stores, start=self.stores.start):
             beside = max(others[network.node_index[store.node]].max(initial=0.0), scale[index])

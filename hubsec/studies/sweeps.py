@@ -16,10 +16,32 @@ from hubsec.system.case import Case
 from hubsec.system.definition import Definition
 
 
+def _by_connection(case: Case, path: Sequence[str], value: Any) -> tuple[Sequence[str], Any]:
+    """A path may address a connection's two directions as if they were generators."""
+    keys = {
+        (0, "capacity_mw"): "import_mw",
+        (0, "cost_per_mwh"): "import_price_per_mwh",
+        (0, "availability"): "availability",
+        (1, "min_mw"): "export_mw",
+        (1, "cost_per_mwh"): "export_price_per_mwh",
+    }
+    for each in case.connections if len(path) > 2 and path[0] == "generators" else ():
+        if path[1] in each.units and (key := keys.get((each.units.index(path[1]), path[2]))):
+            return [
+                "connections",
+                each.name,
+                key,
+                *path[3:],
+            ], -value if key == "export_mw" else value
+    return path, value
+
+
 def changed(part: Any, path: Sequence[str], value: Any) -> Any:
     """`part` with the value at a path replaced. Lists are entered by name, by index or by "*"."""
     if not path:
         return None if value == "none" else value
+    if isinstance(part, Case):
+        path, value = _by_connection(part, path, value)
     key, *rest = path
     if isinstance(part, Definition):
         choose("key", key, dict(part))

@@ -1,20 +1,21 @@
 """A whole energy system, and its reduction to general parts."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 from pydantic import Field, model_validator
 
 from hubsec.errors import InputError, located, suggest
 from hubsec.support import matched
 from hubsec.system import parts
+from hubsec.system.billing import Billing
 from hubsec.system.definition import Definition, Name, label
 from hubsec.system.expansion import Expansion
 from hubsec.system.expansion_checks import check_expansion
 from hubsec.system.general import Carrier, Converter, Demand, Source, Store
-from hubsec.system.grid import Bus, Generator, Line, Reserve
+from hubsec.system.grid import Bus, Connection, Generator, Line, Reserve
 from hubsec.system.hub import Hub
 from hubsec.system.network import Network, ReserveRules
 from hubsec.system.parts import GRID, Node, Part
@@ -30,21 +31,26 @@ P = TypeVar("P", bound=Part)
 T = TypeVar("T")
 
 _STANDARD_UNITS = {"electricity": "MW", "gas": "MW", "heat": "MW", "water": "m3/h"}
-_ELECTRIC_SECTIONS = ("lines", "generators", "pv", "wind", "tidal")
+_ELECTRIC_SECTIONS = ("lines", "connections", "generators", "pv", "wind", "tidal")
 _GENERAL_SECTIONS = ("sources", "converters", "stores", "demands", "pipes")
 _SECTIONS = ("buses", *_ELECTRIC_SECTIONS, "hubs", *_GENERAL_SECTIONS)
+
+
+RESOLVERS: list[Callable[[dict[str, Any]], dict[str, Any]]] = []
+"""Replace a case's references to files by their content. `formats` adds the one it has."""
 
 
 class Case(Definition):
     """A validated multi-carrier energy system. Its fields are the keys of a case file."""
 
-    name: Name
+    name: Name = "case"
     description: str = ""
     time: Timeline = Field(default_factory=Timeline)
     carriers: dict[Name, Carrier] = Field(default_factory=dict)
     profiles: dict[Name, Profile] = Field(default_factory=dict)
     buses: tuple[Bus, ...] = ()
     lines: tuple[Line, ...] = ()
+    connections: tuple[Connection, ...] = ()
     generators: tuple[Generator, ...] = ()
     pv: tuple[PV, ...] = ()
     wind: tuple[Wind, ...] = ()
@@ -57,10 +63,18 @@ class Case(Definition):
     pipes: tuple[Pipe, ...] = ()
     reserve: Reserve | None = None
     uncertainty: Uncertainty | None = None
+    billing: Billing | None = None
     planning: Planning | None = None
     expansion: Expansion | None = None
     sharing: Sharing | None = None
     protected_meters: tuple[Name, ...] = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _take_in_files(cls, data: Any) -> Any:
+        for resolve in RESOLVERS if isinstance(data, Mapping) else ():
+            data = resolve(dict(data))
+        return data
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -84,6 +98,12 @@ class Case(Definition):
         for name in self.uncertainty.deviation if self.uncertainty else ():
             if name not in factors:
                 raise ValueError(f'uncertainty: unknown factor "{name}"; {suggest(name, factors)}')
+        studies = [key for key in ("planning", "expansion", "sharing") if getattr(self, key)]
+        if self.billing and studies:
+            raise ValueError(f"billing is for dispatch alone, and cannot stand beside {studies[0]}")
+        for key in set(studies) - {"planning"}:
+            with located(key):
+                _check_plain(built)
         if self.planning:
             with located("planning"):
                 self.planning.check(built)
@@ -139,7 +159,7 @@ class Case(Definition):
             electric = (d.rate for d in demands if nodes[d.node].carrier == "electricity")
             with located("reserve"):
                 reserve = sample(self.reserve, "up_mw") + self.reserve.demand_share * sum(electric)
-        return Network(
+        network = Network(
             self.name,
             time.index,
             time.step_h,
@@ -151,6 +171,8 @@ class Case(Definition):
             reserve,
             rules,
         )
+        with located("billing"):
+            return self.billing.applied(network, sample) if self.billing else network
 
     def lasting(self, hours: float) -> "Case":
         """Return the case with another horizon. Series given as lists must then be profiles."""
@@ -192,6 +214,15 @@ def required(case: Case, terms: T | None, table: str, example: str) -> T:
         hint = f"hubsec cases export {example} gives an example"
         raise InputError(f"{case.name} has no [{table}] table; {hint}")
     return terms
+
+
+def _check_plain(network: Network) -> None:
+    """Refuse what only dispatch and sizing can follow."""
+    if varying := [unit.name for unit in network.units if unit.factors]:
+        raise InputError(f'"{varying[0]}" has an output that is a series; give it a number')
+    for buyer, seller in ((network.units[a], network.units[b]) for a, b in network.connections):
+        if (seller.cost > buyer.cost).any():
+            raise InputError(f'"{buyer.name}" must not export at a higher price than it imports')
 
 
 def _buses_of(part: Part) -> tuple[str, ...]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Annotated, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from hubsec.system import parts
@@ -11,6 +12,8 @@ from hubsec.system.definition import Definition, Efficiency, Loss, Name, NonNega
 from hubsec.system.operation import Commitment, PartLoad, extra_input, switching
 from hubsec.system.parts import Part
 from hubsec.system.series import Sampler, Series
+
+_LEAST_OUTPUT = 1e-12
 
 
 class Carrier(Definition):
@@ -55,13 +58,13 @@ class Source(Definition):
 class Converter(Definition):
     """Turns one input into `outputs`, given as bus to output per unit of input.
 
-    Capacity, minimum, ramp and cost refer to the first output. With a `reserve_cost` it offers
-    spinning reserve.
+    An output may be a series, such as a heat pump's coefficient of performance. Capacity, minimum,
+    ramp and cost refer to the first output. With a `reserve_cost` it offers spinning reserve.
     """
 
     name: Name
     input: Name
-    outputs: Annotated[dict[Name, Positive], Field(min_length=1)]
+    outputs: Annotated[dict[Name, Series], Field(min_length=1)]
     capacity: NonNegative
     minimum: NonNegative = 0.0
     cost: Series = 0.0
@@ -76,22 +79,34 @@ class Converter(Definition):
         self._require_order("minimum", "capacity")
         if self.input in self.outputs:
             raise ValueError(f'"{self.input}" is both the input and an output')
+        if self.part_load and not all(isinstance(each, float) for each in self.outputs.values()):
+            raise ValueError("part_load needs outputs that are numbers, and no series")
         return self
 
     def parts(self, sample: Sampler) -> Iterator[Part]:
-        main = next(iter(self.outputs.values()))
+        outputs = {
+            bus: sample.series(given, f"outputs, {bus}", within=(_LEAST_OUTPUT, math.inf))
+            for bus, given in self.outputs.items()
+        }
+        main = next(iter(outputs.values()))
+        ratios = {bus: each / main for bus, each in outputs.items()} | {self.input: -1 / main}
+        varying = [bus for bus, each in ratios.items() if np.ptp(each)]
+        ports = {
+            bus: float(each.mean() if bus in varying else each[0]) for bus, each in ratios.items()
+        }
         yield parts.Unit(
             self.name,
             "converter",
-            {bus: ratio / main for bus, ratio in self.outputs.items()} | {self.input: -1 / main},
+            ports,
             self.capacity,
             available=self.capacity * sample(self, "availability", within=(0, 1)),
             cost=sample.signed(self, "cost"),
             minimum=self.minimum,
-            part_load=extra_input(self.part_load, self.capacity, 1 / main),
+            part_load=extra_input(self.part_load, self.capacity, -ports[self.input]),
             switching=switching(self.commitment),
             ramp_per_h=self.ramp_per_h,
             reserve_cost=self.reserve_cost,
+            factors={bus: ratios[bus] / ports[bus] for bus in varying},
         )
 
 

@@ -88,7 +88,7 @@ class Line(Definition):
 
 
 class Generator(Definition):
-    """A conventional generator, or a connection to an outside grid.
+    """A conventional generator; with a negative `min_mw`, also a load that can be dispatched.
 
     An hour at output p costs `cost_per_h + cost_per_mwh p + cost_per_mw2h p^2`, plus the convex
     `cost_curve` of (MW, cost per hour) points. Without a `commitment` it is always on.
@@ -132,12 +132,13 @@ class Generator(Definition):
             yield slope, y0 - slope * x0
 
     def parts(self, sample: Sampler) -> Iterator[Part]:
+        availability = sample(self, "availability", within=(0, 1))
         yield parts.Unit(
             self.name,
             "generator",
             {self.bus: 1.0},
             self.capacity_mw,
-            available=self.capacity_mw * sample(self, "availability", within=(0, 1)),
+            available=self.capacity_mw * availability,
             cost=sample.signed(self, "cost_per_mwh"),
             minimum=self.min_mw,
             hourly_cost=self.cost_per_h,
@@ -147,7 +148,55 @@ class Generator(Definition):
             ramp_per_h=self.ramp_mw_per_h,
             initial_flow=self.initial_mw,
             reserve_cost=self.reserve_cost_per_mwh,
+            intake=availability if self.min_mw < 0 and availability.min() < 1 else None,
         )
+
+
+class Connection(Definition):
+    """A connection to an outside grid, which never imports and exports at once.
+
+    `availability` scales both limits. In results the import goes by `name`, and the export, as a
+    negative flow, by `export_name`. One meter reads both, with the import positive.
+    """
+
+    name: Name
+    bus: Name
+    import_mw: NonNegative
+    import_price_per_mwh: Series
+    export_mw: NonNegative = 0.0
+    export_price_per_mwh: Series = 0.0
+    availability: Series = 1.0
+    export_name: Name | None = None
+
+    @property
+    def units(self) -> tuple[str, ...]:
+        """The names of its import and, if it has one, its export."""
+        export = self.export_name or f"{self.name}.export"
+        return (self.name, export) if self.export_mw else (self.name,)
+
+    def parts(self, sample: Sampler) -> Iterator[Part]:
+        availability = sample(self, "availability", within=(0, 1))
+        seller = self.units[1] if self.export_mw else None
+        yield parts.Unit(
+            self.name,
+            "connection",
+            {self.bus: 1.0},
+            self.import_mw,
+            available=self.import_mw * availability,
+            cost=sample.signed(self, "import_price_per_mwh"),
+            seller=seller,
+        )
+        if seller:
+            yield parts.Unit(
+                seller,
+                "connection",
+                {self.bus: 1.0},
+                0.0,
+                available=sample.constant(0.0),
+                cost=sample.signed(self, "export_price_per_mwh"),
+                minimum=-self.export_mw,
+                intake=availability if availability.min() < 1 else None,
+            )
 
 
 class Reserve(Definition):

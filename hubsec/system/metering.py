@@ -47,9 +47,7 @@ def meter_points(network: Network) -> Iterator[MeterPoint]:
 
     for demand in network.demands:
         yield point(demand.name, "demand", demand, demand.node)
-    for unit in network.units:
-        if unit.opposite and unit.name < unit.opposite:
-            continue  # a two-way link has one meter, whose reading is signed
+    for unit in network.metered_units:
         # One meter for each carrier that the unit touches.
         ports = {network.node(node).carrier: node for node in reversed(unit.ports)}
         for carrier, node in reversed(ports.items()):

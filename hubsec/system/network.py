@@ -1,7 +1,7 @@
 """A case as general parts over one timeline."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, TypeAlias
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hubsec.support import Floats, Ints
-from hubsec.system.parts import Demand, Device, Line, Node, Part, Store, Unit
+from hubsec.system.parts import Demand, Device, Line, Node, Part, Peaks, Store, Unit
 
 PartKind: TypeAlias = Literal["nodes", "units", "stores", "demands", "lines"]
 
@@ -38,6 +38,8 @@ class Network:
     lines: tuple[Line, ...]
     reserve: Floats | None = None
     reserve_rules: ReserveRules = ReserveRules()
+    peaks: Peaks | None = None
+    allowances: dict[str, float] = field(default_factory=dict)  # the most that units give in all
 
     @property
     def steps(self) -> int:
@@ -58,6 +60,19 @@ class Network:
     def devices(self) -> dict[str, Device]:
         everything: tuple[Device, ...] = (*self.units, *self.stores, *self.lines)
         return {part.name: part for part in everything}
+
+    @cached_property
+    def connections(self) -> list[tuple[int, int]]:
+        """For each connection that can export, where its two directions stand among the units."""
+        at = {unit.name: index for index, unit in enumerate(self.units)}
+        return [(at[u.name], at[u.seller]) for u in self.units if u.seller and u.seller in at]
+
+    @cached_property
+    def metered_units(self) -> list[Unit]:
+        """A two-way link or connection is one signed flow, under the name of its inward unit."""
+        sellers = {unit.seller for unit in self.units}
+        outward = {u.name for u in self.units if u.opposite and u.name < u.opposite}
+        return [unit for unit in self.units if unit.name not in sellers | outward]
 
     @staticmethod
     def home(part: Device) -> str:
@@ -93,18 +108,12 @@ class Network:
 
     def at(self, span: slice | Ints) -> "Network":
         """Return the network over some of its steps."""
+        peaks = self.peaks
         return replace(
             self,
             time=self.time[span],
-            units=tuple(
-                replace(
-                    unit,
-                    available=unit.available[span],
-                    cost=unit.cost[span],
-                    tariff=None if unit.tariff is None else unit.tariff[span],
-                )
-                for unit in self.units
-            ),
+            units=tuple(unit.with_series(lambda values: values[span]) for unit in self.units),
+            peaks=peaks and replace(peaks, groups=peaks.groups[span], prices=peaks.prices[span]),
             demands=tuple(Demand(each.name, each.node, each.rate[span]) for each in self.demands),
             reserve=None if self.reserve is None else self.reserve[span],
         )

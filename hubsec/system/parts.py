@@ -5,13 +5,14 @@ and costs in money per amount.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from hubsec.support import Bools, Floats
+from hubsec.support import Bools, Floats, Ints
 
 GRID = "grid"  # the party that owns whatever is outside the hubs
 
@@ -68,6 +69,9 @@ class Unit:
     cut: Bools | None = None  # the steps in which it is disconnected, and cannot take either
     held: Floats | None = None  # a flow that has been decided already
     tariff: Floats | None = None  # paid for the flow by the receiving party to the sending one
+    intake: Floats | None = None  # the share of a negative minimum that is available
+    factors: dict[str, Floats] = field(default_factory=dict)  # on ports' ratios, step by step
+    seller: str | None = None  # the unit, of negative flow, by which this connection exports
 
     @property
     def output(self) -> str:
@@ -81,7 +85,19 @@ class Unit:
     def lowest(self) -> float | Floats:
         """The least flow of a unit that is always on: an outage overrides its minimum."""
         least = np.minimum(self.minimum, self.available) if self.minimum > 0 else self.minimum
+        least = least if self.intake is None else least * self.intake
         return least if self.cut is None else least * ~self.cut
+
+    def ratio(self, node: str) -> float | Floats:
+        """What a unit of flow injects at a port, at each step if that varies."""
+        return self.ports[node] * self.factors.get(node, 1.0)
+
+    def with_series(self, change: Callable[[Any], Any]) -> "Unit":
+        """The unit with each of its series changed, such as cut to a window."""
+        series = {key: getattr(self, key) for key in ("available", "cost", "tariff", "intake")}
+        changed = {key: change(values) for key, values in series.items() if values is not None}
+        factors = {node: change(values) for node, values in self.factors.items()}
+        return replace(self, **changed, factors=factors)
 
     def extra_input(self, flow: Floats) -> Floats:
         """What part load adds to the input at the nominal ratio."""
@@ -146,6 +162,33 @@ class Demand:
     name: str
     node: str
     rate: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Peaks:
+    """Demand charges on the summed flow of some `units`.
+
+    The steps with one number in `groups`, a month's tariff period, share a peak; 0 is none. Each
+    adds its entry of `prices` to what a MW of that peak costs. `reached` has earlier peaks.
+    """
+
+    units: tuple[str, ...]
+    groups: Ints
+    prices: Floats
+    reached: dict[int, float] = field(default_factory=dict)
+
+    @cached_property
+    def steps(self) -> dict[int, Ints]:
+        """Each group's steps, in the order of their first."""
+        numbers = dict.fromkeys(self.groups.tolist())
+        return {number: np.flatnonzero(self.groups == number) for number in numbers if number}
+
+    def heights(self, drawn: Floats) -> dict[int, float]:
+        """Each group's peak, if `drawn` is the units' flow."""
+        return {
+            number: max(float(drawn[steps].max()), self.reached.get(number, 0.0))
+            for number, steps in self.steps.items()
+        }
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from hubsec.errors import InputError, choose, located
+from hubsec.system.billing import DemandCharge, grid_units
 from hubsec.system.definition import Count, Definition, Name, NonNegative, Positive, Share
 from hubsec.system.network import Network
 from hubsec.system.parts import Store, Unit
-from hubsec.system.series import Series
 from hubsec.system.timeline import Moment
 
 Growth = Annotated[float, Field(strict=True, ge=-0.2, le=0.2)]
@@ -30,7 +30,8 @@ class Investment(Definition):
     """Makes a device's size a decision, up to its capacity in the case. Upkeep is per year.
 
     A size is 0 or at least its minimum, and a multiple of `unit_kw` if that is set. `throughput`
-    is what a store can cycle in its life, as a multiple of its size.
+    is what a store can cycle in its life, as a multiple of its size. With `macrs_years`, the share
+    `depreciable` of its cost is written off against tax by the United States' MACRS tables.
     """
 
     life_years: Count
@@ -47,6 +48,8 @@ class Investment(Definition):
     throughput: Positive | None = None
     availability: Annotated[Share, Field(gt=0)] = 1.0
     degradation_per_year: Annotated[Share, Field(le=0.2)] = 0.0
+    macrs_years: Literal[3, 5, 7, 10, 15, 20] | None = None
+    depreciable: Share = 1.0
 
 
 class Day(Definition):
@@ -55,13 +58,6 @@ class Day(Definition):
     index: Annotated[int, Field(strict=True, ge=0)]
     weight: Positive
     season: Name = "year"
-
-
-class DemandCharge(Definition):
-    """A monthly price on the highest import in each tariff period, numbered from 1."""
-
-    per_kw_month: Annotated[tuple[NonNegative, ...], Field(min_length=1)]
-    periods: Series = 1.0
 
 
 class Tier(Definition):
@@ -100,18 +96,20 @@ class Cyber(Definition):
 
 
 class Planning(Definition):
-    """The planning terms of a case. `grid` names the units that are its connection."""
+    """The planning terms of a case. `grid` names what an outage cuts; by default, connections."""
 
     invest: Annotated[dict[Name, Investment], Field(min_length=1)]
     discount_rate: Annotated[NonNegative, Field(le=1)]
     years: Annotated[Count, Field(le=100)]
     years_per_period: Count = 1
     capital: Literal["annuity", "replacement"] = "annuity"
+    tax_rate: Share = 0.0
     load_growth: Growth = 0.0
     price_growth: Growth = 0.0
     investment_cap: NonNegative | None = None
     days: tuple[Day, ...] = ()
     days_per_month: Annotated[Count, Field(le=31)] = 3
+    whole_year: bool = True
     grid: tuple[Name, ...] = ()
     demand_charge: DemandCharge | None = None
     fixed_cost_per_year: NonNegative = 0.0
@@ -135,12 +133,16 @@ class Planning(Definition):
             raise ValueError("two tiers of one carrier have the same name")
         if self.days and not 364 <= (total := sum(day.weight for day in self.days)) <= 367:
             raise ValueError(f"the weights of the days add up to {total:g}, not to a year")
-        if (self.outages or self.demand_charge) and not self.grid:
-            raise ValueError("outages and demand charges need grid, the connection's units")
+        if not self.tax_rate and any(each.macrs_years for each in self.invest.values()):
+            raise ValueError("macrs_years needs a tax_rate")
         return self
 
     def check(self, network: Network) -> None:
         """Refuse names that the case does not have, and devices that cannot be sized."""
+        if (self.outages or self.demand_charge) and not grid_units(self.grid, network):
+            raise InputError(
+                "outages and demand charges need a connection, or grid to name its units"
+            )
         units = network.names("units")
         parts: dict[str, Unit | Store] = {p.name: p for p in network.units}
         parts |= {store.name: store for store in network.stores}
@@ -176,9 +178,11 @@ def _check_sizable(part: Unit | Store, investment: Investment, network: Network)
             or part.cost_lines
             or part.hourly_cost
             or part.tariff is not None
+            or part.kind == "connection"
         ):
             raise InputError(
-                "a transformer, or a unit with a minimum, commitment or curve, cannot be sized"
+                "a connection, a transformer, or a unit with a minimum, commitment or curve, "
+                "cannot be sized"
             )
         if wrong := [key for key in _FOR_STORES if key in investment.model_fields_set]:
             raise InputError(f"{wrong[0]} applies to stores only")

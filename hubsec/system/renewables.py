@@ -1,16 +1,18 @@
 """Generators driven by the weather (Eq. 3-5 of Alnowibet et al. 2021)."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from typing import Annotated, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from hubsec.errors import HubsecWarning, InputError
 from hubsec.support import Floats
 from hubsec.system.definition import Definition, Name, NonNegative, Positive, Share
 from hubsec.system.parts import Part, Unit
-from hubsec.system.series import Sampler, Series
+from hubsec.system.series import Sampler, Scaled, Series
 
 
 class _Renewable(Definition):
@@ -28,8 +30,12 @@ class _Renewable(Definition):
         """The most that the unit can give in this weather."""
         raise NotImplementedError
 
+    def _gain(self, sample: Sampler) -> float:
+        """What the given weather is multiplied by where the unit stands."""
+        return 1.0
+
     def parts(self, sample: Sampler) -> Iterator[Part]:
-        factor = sample.factors.get(self.weather, 1.0)
+        factor = sample.factors.get(self.weather, 1.0) * self._gain(sample)
         yield Unit(
             self.name,
             self.kind,
@@ -55,18 +61,26 @@ class PV(_Renewable):
     kind = "pv"
     weather = "sun"
     driver = "irradiance_w_m2"
+    lowest = -50.0  # a pyranometer reads a little below zero at night
 
     def output_mw(self, weather: Floats) -> Floats:
-        return self.capacity_mw * np.minimum(weather / 1000 * (1 - self.loss), 1.0)
+        return self.capacity_mw * np.clip(weather / 1000 * (1 - self.loss), 0.0, 1.0)
 
 
 class Wind(_Renewable):
-    """Eq. 4: cubic from cut-in to rated speed, flat up to cut-out, and zero outside."""
+    """Eq. 4: cubic from cut-in to rated speed, flat up to cut-out, and zero outside.
+
+    The speed is that at the hub, unless `hub_height_m` is given. It is then raised by
+    `(hub_height_m / measured_height_m) ^ shear_exponent`; a weather file knows its own height.
+    """
 
     speed_m_s: Series
     cut_in_m_s: NonNegative = 3.0
     rated_m_s: Positive = 12.0
     cut_out_m_s: Positive = 25.0
+    hub_height_m: Positive | None = None
+    measured_height_m: Positive | None = None
+    shear_exponent: Share = 1 / 7
 
     kind = "wind"
     weather = "wind"
@@ -77,7 +91,26 @@ class Wind(_Renewable):
         self._require_order("cut_in_m_s", "rated_m_s", "cut_out_m_s")
         if self.cut_in_m_s == self.rated_m_s:
             raise ValueError("cut_in_m_s must be below rated_m_s")
+        if self.measured_height_m and not self.hub_height_m:
+            raise ValueError("measured_height_m needs hub_height_m")
         return self
+
+    def _gain(self, sample: Sampler) -> float:
+        speed, measured = self.speed_m_s, self.measured_height_m
+        if isinstance(speed, Scaled) and speed.profile in sample.profiles:
+            measured = measured or sample.profiles[speed.profile].height_m
+            if measured and not self.hub_height_m and speed.scale == 1:
+                warnings.warn(
+                    f'wind "{self.name}": its speed was measured at {measured:g} m, and is taken '
+                    "for that at the hub; set hub_height_m",
+                    HubsecWarning,
+                    stacklevel=1,
+                )
+        if not self.hub_height_m:
+            return 1.0
+        if not measured:
+            raise InputError("hub_height_m needs measured_height_m, unless a weather file gives it")
+        return float((self.hub_height_m / measured) ** self.shear_exponent)
 
     def output_mw(self, weather: Floats) -> Floats:
         share = (weather**3 - self.cut_in_m_s**3) / (self.rated_m_s**3 - self.cut_in_m_s**3)

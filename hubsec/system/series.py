@@ -13,6 +13,7 @@ from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, mo
 
 from hubsec.errors import InputError, suggest
 from hubsec.support import Floats
+from hubsec.system.calendar import Calendar
 from hubsec.system.definition import LARGEST, Definition, Flag, Name, Number, Positive
 from hubsec.system.timeline import Moment, Timeline
 
@@ -21,6 +22,39 @@ _ROUNDING = 1e-6  # in profile steps; absorbs step lengths such as 1/3 h written
 
 def _listed(values: Any) -> Any:
     return values.tolist() if isinstance(values, np.ndarray | pd.Series) else values
+
+
+def _is_timed(values: Any) -> bool:
+    times = pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex
+    return isinstance(values, pd.Series) and isinstance(values.index, times)
+
+
+def on_steps(series: pd.Series, step_h: float | None = None) -> dict[str, Any]:
+    """A timed series as a profile's `values`, `step_h` and `start`, with NaN in its gaps."""
+    series = series.to_timestamp() if isinstance(series.index, pd.PeriodIndex) else series
+    if series.empty or series.index.hasnans:
+        raise InputError("has no values, or a missing time")
+    time = (series := series.sort_index(kind="stable")).index
+    hours = ((time - time[0]) / pd.Timedelta(hours=1)).to_numpy()
+    steps = np.diff(hours)[np.diff(hours) > 0]
+    if step_h is None and not len(steps):
+        raise InputError("has one time stamp only; set step_h")
+    step_h = step_h or round(float(np.quantile(steps, 0.5, method="lower")) * 3.6e9) / 3.6e9
+    slot = (hours / step_h).round().astype(int)
+    for wrong, cause in (
+        (np.abs(hours / step_h - slot) > 0.01, f"is off the step of {step_h * 3600:g} s"),
+        (np.append(False, np.diff(slot) == 0), "appears twice; if the clocks changed then, set tz"),
+    ):
+        if wrong.any():
+            raise InputError(f"the time {time[np.argmax(wrong)]} {cause}")
+    if slot[-1] > 10_000_000:
+        raise InputError(f"spans more than ten million steps of {step_h * 3600:g} s")
+    values = np.full(slot[-1] + 1, np.nan)
+    values[slot] = series.to_numpy(dtype=float, na_value=np.nan)
+    found = {"values": tuple(values.tolist()), "step_h": step_h}
+    return found | (
+        {"start": time[0].to_pydatetime()} if isinstance(time, pd.DatetimeIndex) else {}
+    )
 
 
 class Harmonic(Definition):
@@ -35,7 +69,10 @@ class Profile(Definition):
     """A named series: listed `values` or a sum of `harmonics`, each value held for `step_h`.
 
     It begins at `start`, or with the case. NaN marks a missing value, which is an error only
-    if a dispatch needs it. `source` says where the values came from, for messages.
+    if a dispatch needs it. A pandas Series with times for its index gives `start` and `step_h`.
+
+    `source` says where the values came from, for messages. Outside its hourly `values`, it follows
+    the `calendar`, if it has one. `height_m` is that at which a wind speed was measured.
     """
 
     values: Annotated[
@@ -47,6 +84,26 @@ class Profile(Definition):
     start: Moment | None = None
     repeat: Flag = False
     source: str | None = None
+    calendar: Calendar | None = None
+    height_m: Positive | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keep_the_index(cls, data: Any) -> Any:
+        data = {"values": data} if isinstance(data, pd.Series) else data
+        if not isinstance(data, Mapping) or not _is_timed(series := data.get("values")):
+            return data
+        timed = on_steps(series, data.get("step_h"))
+        if data.get("start") is not None and "start" in timed:
+            raise ValueError("start is given twice: by that key, and by the index of the values")
+        return {**data, **timed}
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a validated copy. Other values or times no longer follow the calendar."""
+        moved = any(changes[k] != getattr(self, k) for k in ("start", "step_h") if k in changes)
+        if self.calendar and (moved or "values" in changes):
+            changes = {"calendar": None} | changes
+        return super().replace(**changes)
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -54,8 +111,11 @@ class Profile(Definition):
             raise ValueError("give either values or harmonics")
         return self
 
-    def at(self, first: int, last: int) -> Floats:
-        """Return entries `first` to `last - 1`, with NaN where there is none."""
+    def at(self, first: int, last: int, zone: str | None = None) -> Floats:
+        """Return entries `first` to `last - 1`, with NaN where there is none.
+
+        `zone` is the case's, whose clock a calendar follows.
+        """
         index = np.arange(first, last)
         if self.harmonics:
             turn = 2 * np.pi * (index + 0.5) * self.step_h
@@ -66,7 +126,12 @@ class Profile(Definition):
             return np.asarray(np.sum(terms, axis=0))
         count = len(self.values)
         values = np.array([self.values[i] for i in (index % count).tolist()])
-        return values if self.repeat else np.where((index >= 0) & (index < count), values, np.nan)
+        inside = (index >= 0) & (index < count)
+        if self.calendar and self.start and not inside.all():
+            start = pd.Timestamp(self.start.replace(tzinfo=None), tz=zone)
+            hours = start + pd.to_timedelta(index * self.step_h, "h")
+            return np.where(inside, values, self.calendar.at(hours))
+        return values if self.repeat else np.where(inside, values, np.nan)
 
 
 class Scaled(Definition):
@@ -80,14 +145,16 @@ def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) <= LARGEST
 
 
-def _series(value: Any) -> float | tuple[float, ...] | Scaled:
+def _series(value: Any) -> float | tuple[float, ...] | Scaled | Profile:
+    if _is_timed(value):
+        return Profile(values=value)
     value = _listed(value)
-    if isinstance(value, Scaled):
+    if isinstance(value, Scaled | Profile):
         return value
     if isinstance(value, str):
         return Scaled(profile=value)
     if isinstance(value, Mapping):
-        return Scaled.parse(value)
+        return Profile.parse(value) if "values" in value else Scaled.parse(value)
     if isinstance(value, list | tuple) and value:
         for position, entry in enumerate(value, start=1):
             if not _is_number(entry):
@@ -98,12 +165,16 @@ def _series(value: Any) -> float | tuple[float, ...] | Scaled:
     raise ValueError("must be a finite number, a list of numbers or the name of a profile")
 
 
+def _dumped(value: Any) -> Any:
+    return value.model_dump(exclude_none=True) if isinstance(value, Definition) else value
+
+
 Series = Annotated[
-    float | tuple[float, ...] | str | Scaled,
+    float | tuple[float, ...] | str | Scaled | Profile,
     PlainValidator(_series),
-    PlainSerializer(lambda value: value.model_dump() if isinstance(value, Scaled) else value),
+    PlainSerializer(_dumped),
 ]
-"""A constant, one number per dispatch step, a profile's name, or a `Scaled` profile."""
+"""A constant, one number per dispatch step, a profile or its name, or a `Scaled` profile."""
 
 
 @dataclass
@@ -133,7 +204,17 @@ class Sampler:
 
         A `curve` applies before averaging, so that energy does not depend on the step length.
         """
-        series = getattr(owner, key)
+        return self.series(getattr(owner, key), key, within=within, curve=curve)
+
+    def series(
+        self,
+        series: Any,
+        key: str,
+        *,
+        within: tuple[float, float],
+        curve: Callable[[Floats], Floats] = lambda values: values,
+    ) -> Floats:
+        """Sample a series itself. `key` names it in messages."""
         if isinstance(series, float):
             values, edges = np.array([series]), None
         else:
@@ -154,7 +235,11 @@ class Sampler:
         """Sample a series that may be negative, such as a price."""
         return self(owner, key, within=(-math.inf, math.inf))
 
-    def _native(self, series: tuple[float, ...] | Scaled, key: str) -> tuple[Floats, Floats]:
+    def _native(
+        self, series: tuple[float, ...] | Scaled | Profile, key: str
+    ) -> tuple[Floats, Floats]:
+        if isinstance(series, Profile):
+            return self._window(series, key)
         if isinstance(series, tuple):
             if len(series) != self.timeline.steps:
                 raise InputError(
@@ -180,7 +265,7 @@ class Sampler:
         first, last = math.floor(edges[0]), math.ceil(edges[-1])
         if not 0 < last - first <= 50_000_000:
             raise InputError(f"{what} has a step_h too far from that of the case")
-        values = profile.at(first, last)
+        values = profile.at(first, last, timeline.zone)
         if len(wrong := np.flatnonzero(~(np.abs(values) <= LARGEST))):
             entry = first + int(wrong[0])
             when = pd.Timestamp(timeline.origin) + timedelta(

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 from zoneinfo import ZoneInfo
 
 import pandas as pd
-from pydantic import AfterValidator, BeforeValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from hubsec.system.definition import Definition, Positive
 
@@ -45,7 +45,7 @@ class Timeline(Definition):
 
     start: Moment = datetime(2021, 1, 1)
     hours: Positive = 24.0
-    step_h: Positive = 1.0
+    step_h: Annotated[Positive, Field(ge=1e-6)] = 1.0
     zone: Zone | None = None
 
     @model_validator(mode="after")

@@ -1,9 +1,10 @@
-"""Stops a lossy store, link or line from running both ways at once, which would dump energy.
+"""Stops a lossy store, link or line, or a connection, from running both ways at once.
 
     forward <= its limit * direction
     backward <= its limit * (1 - direction),  direction binary
 
-That only pays where a price is not positive, so the dispatcher adds these equations on demand.
+That only pays where a price is not positive, or is higher for export than for import, so the
+dispatcher adds these equations on demand. A connection's backward flow and limit are negative.
 """
 
 from collections.abc import Iterator
@@ -21,6 +22,8 @@ def pairs(network: Network) -> Iterator[tuple[Key, float, Key, float]]:
     for unit in network.units:
         if unit.opposite and unit.name < unit.opposite:
             yield (unit.name, "flow"), unit.capacity, (unit.opposite, "flow"), unit.capacity
+    for buyer, seller in ((network.units[a], network.units[b]) for a, b in network.connections):
+        yield (buyer.name, "flow"), buyer.capacity, (seller.name, "flow"), seller.minimum
     for line in network.lines:
         if line.split:
             yield (line.name, "flow"), line.rating, (line.name, "backflow"), line.rating
@@ -33,5 +36,6 @@ def declare(model: Equations, network: Network) -> None:
         steps = zip(model.variables[forward], direction, strict=True)
         model.require(name, "one-way rule (out)", (f - forward_limit * u <= 0 for f, u in steps))
         steps = zip(model.variables[backward], direction, strict=True)
-        back = (f + backward_limit * u <= backward_limit for f, u in steps)
+        sign, most = -1 if backward_limit < 0 else 1, abs(backward_limit)
+        back = (sign * f + most * u <= most for f, u in steps)
         model.require(name, "one-way rule (back)", back)

@@ -9,6 +9,7 @@ charge, discharge <= power * availability
 from itertools import pairwise
 from typing import Any
 
+from hubsec.dispatch.components.unit import ramp_limits
 from hubsec.dispatch.equations import Equations
 from hubsec.system.parts import Store, Unit
 
@@ -18,9 +19,10 @@ def declare_unit(model: Equations, unit: Unit, size: Any) -> None:
     steps = zip(flow, (unit.available / unit.capacity).tolist(), strict=True)
     model.require(unit.name, "size", (f - share * size <= 0 for f, share in steps))
     if unit.ramp_per_h is not None and len(flow) > 1:
-        share = unit.ramp_per_h * model.step_h / unit.capacity
-        for name, sign in (("sized ramp up", 1), ("sized ramp down", -1)):
-            within = (sign * (b - a) - share * size <= 0 for a, b in pairwise(flow))
+        up, down = ramp_limits(unit, unit.ramp_per_h * model.step_h, None)
+        for name, sign, most in (("sized ramp up", 1, up), ("sized ramp down", -1, down)):
+            changes = zip(pairwise(flow), (most[1:] / unit.capacity).tolist(), strict=True)
+            within = (sign * (b - a) - share * size <= 0 for (a, b), share in changes)
             model.require(unit.name, name, within)
 
 
@@ -39,3 +41,9 @@ def declare_store(
     for way in ("charge", "discharge"):
         flows = model.variables[name, way]
         model.require(name, f"{way} size", (f - availability * power <= 0 for f in flows))
+
+
+def declare_one_converter(model: Equations, store: Store, power: Any) -> None:
+    """charge + discharge <= power. The one-way rule implies it, but its relaxation does not."""
+    both = zip(*(model.variables[store.name, way] for way in ("charge", "discharge")), strict=True)
+    model.require(store.name, "converter size", (c + d - power <= 0 for c, d in both))

@@ -47,6 +47,8 @@ def load(numbers: Numbers, unit: Unit, rules: Switching) -> None:
     lower, upper = np.zeros(numbers.steps), np.ones(numbers.steps)
     least_h = rules.min_up_h if rules.initially_on else rules.min_down_h
     held = steps_in(least_h - rules.initial_hours, numbers.step_h)
+    if rules.initially_on:  # a trip ends the time for which it must stay on
+        held = min(held, int(np.argmax(np.append(unit.available < unit.minimum, True))))
     lower[:held] = upper[:held] = was = float(rules.initially_on)
     numbers.variable(unit.name, "on", lower, upper, cost=unit.hourly_cost * numbers.step_h)
     if _has_memory(unit, rules):

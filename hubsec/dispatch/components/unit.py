@@ -6,20 +6,24 @@
     curve >= slope * flow + intercept * on                   for each of cost_lines
 
 `ramp` is `ramp_per_h` times the step, and `first`, the most that a unit can give in the step
-after a start or before a stop, is the larger of `ramp` and `minimum`.
+after a start or before a stop, is the larger of `ramp` and `minimum`. A trip overrides the ramp:
+the flow may fall as far as what is available does, and rise as far as its minimum does.
 """
 
 import math
 
+import numpy as np
+
 from hubsec.dispatch.components import part_load, switching
 from hubsec.dispatch.equations import Equations, Numbers
+from hubsec.support import Floats
 from hubsec.system.parts import Unit
 
 
 def declare(model: Equations, unit: Unit) -> None:
     flow = model.variable(unit.name, "flow")
-    for node, ratio in unit.ports.items():
-        model.inject(node, ratio, flow)
+    for node in unit.ports:
+        model.inject(node, unit.ratio(node), flow)
     if unit.switching:
         switching.declare(model, unit)
     if unit.part_load:
@@ -62,6 +66,17 @@ def load(numbers: Numbers, unit: Unit) -> None:
         ramp, before = unit.ramp_per_h * hours, unit.initial_flow
         if unit.switching and not unit.switching.initially_on:
             before = 0.0
-        for name, sign in (("ramp up", 1), ("ramp down", -1)):
-            upper = math.inf if before is None else ramp + sign * before
-            numbers.bound(unit.name, name, upper=upper, step=0)
+        limits = ramp_limits(unit, ramp, before)
+        for name, upper in zip(("ramp up", "ramp down"), limits, strict=True):
+            numbers.bound(unit.name, name, upper=upper)
+
+
+def ramp_limits(unit: Unit, ramp: float, before: float | None) -> tuple[Floats, Floats]:
+    """The most that the flow rises and falls in each step. The first has `before` taken in."""
+    lowest = np.broadcast_to(0.0 if unit.switching else unit.lowest, len(unit.available))
+    up, down = np.full((2, len(lowest)), math.inf)
+    up[1:] = np.maximum(lowest[1:] - lowest[:-1], ramp)
+    down[1:] = np.maximum(unit.available[:-1] - unit.available[1:], ramp)
+    if before is not None:
+        up[0], down[0] = max(before + ramp, lowest[0]), -min(before - ramp, unit.available[0])
+    return up, down

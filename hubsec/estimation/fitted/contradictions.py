@@ -21,7 +21,7 @@ _FAR_OFF = 0.15
 def _one_way(point: MeterPoint) -> bool:
     part = point.part
     if isinstance(part, Unit):
-        return not part.opposite and part.minimum >= 0
+        return not (part.opposite or part.seller) and part.minimum >= 0
     return bool((part.rate >= 0).all()) if isinstance(part, Demand) else point.kind == "level"
 
 

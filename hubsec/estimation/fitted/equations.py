@@ -90,8 +90,7 @@ class _Statement:
 
     def __init__(self, network: Network) -> None:
         self._network = network
-        # A two-way link is one signed flow, under the name of its inward unit.
-        self._units = [u for u in network.units if not (u.opposite and u.name < u.opposite)]
+        self._units = network.metered_units
         variables: list[_Variable] = [(u, node) for u in self._units for node in u.ports]
         others: tuple[Demand | Device, ...] = (*network.demands, *network.stores, *network.lines)
         variables += [(part, "") for part in others]

@@ -24,6 +24,7 @@ _ANNOTATION = re.compile(
     r"|analog|counter|datetime:\w+|\d+[snd]",
     re.IGNORECASE,
 )
+_FAILURE = re.compile(r"#[a-z/0]+[!?]?|err|bad.*|missing|no data|invalid|.*timeout", re.IGNORECASE)
 _OTHER_CLOCK = re.compile(r"utc|gmt|local", re.IGNORECASE)
 _TIME_WORDS = re.compile(r"(?i)[\W_]*(?:date|time|stamp|zeit|stempel|datum|(?<![a-z])ts?$)+[\W_]*")
 _CLOCK_ROLES = {"hhmm": "HHMM", "hhmmss": "HHMMSS", "hh.mm": "HH.MM", "fraction": "parts of a day"}
@@ -86,7 +87,9 @@ def detect_layouts(
     others = sorted({*head.dated, *head.clocks} - set(time.columns.values()))
     others = [c for c in others if time.kind != "none" and not knows(head.names[c])]
     notes += _time_notes(head.names, time, others)
-    return [Layout(lines[first], head.names, time, notes, written, None, tuple(others))]
+    # Where only its place gives a row's time, a blank one under the header counts too.
+    line = lines[first - 1] + 1 if time.kind == "none" and first else lines[first]
+    return [Layout(line, head.names, time, notes, written, None, tuple(others))]
 
 
 def clean_name(name: str) -> str:
@@ -142,8 +145,20 @@ def _first_data_row(rows: list[list[str]], dates: Bools, numbers: Bools) -> int:
         cells = [cell.lower() for cell, wanted in zip(row, numeric, strict=True) if wanted]
         fits = all(is_number(cell) or cell in MISSING or cell in STATES for cell in cells)
         if fits and numbers[index, numeric].any() and (row[0] or not numeric[0]):
+            while index and _is_gap(rows[:index], numeric):  # the first values may be missing
+                index -= 1
             return index
     raise NoReadingsError("has no rows of data")
+
+
+def _is_gap(rows: list[list[str]], numeric: Bools) -> bool:
+    """Whether the last row has only numbers, blanks and words for none, where the numbers are."""
+    columns = np.flatnonzero(numeric).tolist()
+    words = [rows[-1][c] for c in columns if rows[-1][c] and not is_number(rows[-1][c])]
+    # With no word in it, it could be a header of numbers, unless one stands above.
+    headed = any(all(row[c] for c in columns) for row in rows[:-1])
+    failed = all(word.lower() in MISSING or _FAILURE.fullmatch(word) for word in words)
+    return failed and (bool(words) or headed) and any(rows[-1])
 
 
 def _is_title(rows: list[list[str]], start: int, end: int, data: int, dates: Bools) -> bool:

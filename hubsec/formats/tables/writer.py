@@ -28,9 +28,8 @@ def _as_text(column: pd.Series) -> pa.Array:
         return pa.array(column.to_numpy(dtype=np.int8))
     if pd.api.types.is_numeric_dtype(column):
         return pa.array(column)
-    text = pa.array(column.astype("string"), pa.string())
-    coded = text.dictionary_encode()
-    text = pa.array(map(printable, coded.dictionary.to_pylist()), pa.string()).take(coded.indices)
+    codes, words = pd.factorize(column.astype("string"))
+    text = pa.array(map(printable, words), pa.string()).take(pa.array(codes, mask=codes < 0))
     return pc.replace_substring_regex(text, _FORMULA, r"'\1")
 
 

@@ -1,0 +1,183 @@
+"""Solves a program over a long time, in which a few shared decisions bear on every step.
+
+A general search would solve the whole again at its root, and then branch among thousands of
+on/off decisions. Here the shared integers are branched on from a warm basis. The others are
+settled one stretch of time after another, which proves nothing, so the bound is the relaxation's.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from hubsec.errors import InfeasibleError
+from hubsec.optimize.highs import HighsSolver, new_highs
+from hubsec.optimize.program import Program, Solution
+from hubsec.optimize.running import run_highs
+from hubsec.support import Bools, Floats, track
+
+_WHOLE = 1e-6
+_STRETCH_GAP = 1e-3
+_STRETCH_NODES = 50
+_PASSES = 2
+_MARGINS = (1.02, 1.3, 2.0, 4.0)  # on the guess, until it can serve the whole time
+_REACH = 0.1
+
+
+class LongSolver:
+    """`shared` marks the columns that belong to no step; `program.stages` numbers the others'.
+
+    `guess` has a value for the sizes among the shared columns, and NaN elsewhere.
+    """
+
+    def __init__(self, program: Program, shared: Bools, guess: Floats) -> None:
+        self.program, self._shared = program, shared
+        self._solver, self._has_basis = HighsSolver(program, presolve=True), False
+        self._sizes = np.flatnonzero(~np.isnan(guess))
+        self._centre = guess[self._sizes]
+
+    @contextmanager
+    def _relaxed(self, lower: Floats, upper: Floats) -> Iterator[None]:
+        program = self.program
+        before = program.lower, program.upper, program.integer
+        program.lower, program.upper, program.integer = lower, upper, np.zeros_like(before[2])
+        try:
+            yield
+        finally:
+            program.lower, program.upper, program.integer = before
+
+    def _within(self, lower: Floats, upper: Floats, low: Floats, high: Floats) -> Solution | None:
+        """The relaxation with the sizes between `low` and `high`."""
+        lower, upper = lower.copy(), upper.copy()
+        lower[self._sizes], upper[self._sizes] = low, high
+        with self._relaxed(lower, upper), suppress(InfeasibleError):
+            return self._solver.solve()
+        return None
+
+    def _linear(self, lower: Floats, upper: Floats) -> Solution:
+        """The relaxation, with the sizes kept to a box that moves until it binds no more.
+
+        A size is in every step's rows. While the sizes are fixed the simplex is quick, and it
+        stays so as long as they move little.
+        """
+        least, most = lower[self._sizes], upper[self._sizes]
+        centre = np.clip(self._centre, least, most)
+        for margin in () if self._has_basis or (least == most).all() else _MARGINS:
+            ample = np.minimum(margin * centre, most)
+            if self._within(lower, upper, ample, ample):
+                centre = ample
+                break
+        self._has_basis, reach = True, _REACH * (centre + _REACH * centre.max(initial=0.0)) + 1e-3
+        while True:
+            low, high = np.maximum(centre - reach, least), np.minimum(centre + reach, most)
+            if (found := self._within(lower, upper, low, high)) is None:
+                if (low == least).all() and (high == most).all():
+                    raise InfeasibleError("no solution meets all the limits")
+                reach *= 4
+                continue
+            centre = self._centre = found.values[self._sizes]
+            held = ((centre < low + 1e-9) & (low > least)) | (
+                (centre > high - 1e-9) & (high < most)
+            )
+            if not held.any():
+                return found
+            reach[held] *= 2
+
+    def solve(self, gap: float, time_limit_s: float | None = None) -> Solution:
+        """`time_limit_s` is for the general search, to which it turns if a stretch has no plan."""
+        program = self.program
+        relaxed = self._with_shared_whole(gap)
+        stepwise = program.integer & ~self._shared
+        if (relaxed.values[stepwise] == relaxed.values[stepwise].round()).all():
+            return relaxed
+        best: Solution | None = None
+        for _ in range(_PASSES):  # the second has the shared values that suit whole decisions
+            values = self._by_stretches((best or relaxed).values)
+            found = None if values is None else self._solver.with_integers(values.round())
+            if found and (best is None or found.objective < best.objective):
+                best = replace(found, bound=relaxed.bound)
+            if best is None or best.gap <= max(gap, _STRETCH_GAP):
+                break
+        if best is None:
+            return self._solver.solve(gap=max(gap, _STRETCH_GAP), time_limit_s=time_limit_s)
+        return best if best.gap <= gap else replace(best, status="feasible")
+
+    def _with_shared_whole(self, gap: float) -> Solution:
+        """Depth-first branch and bound on the shared integers alone."""
+        program = self.program
+        columns = np.flatnonzero(program.integer & self._shared)
+        best: Solution | None = None
+        bound, waiting = math.inf, [(-math.inf, program.lower, program.upper)]
+        while waiting:
+            least, lower, upper = waiting.pop()
+            if best and replace(best, bound=least).gap <= gap:
+                bound = min(bound, least)
+                continue
+            try:
+                found = self._linear(lower, upper)
+            except InfeasibleError:
+                continue
+            values = found.values[columns]
+            off = np.abs(values - values.round())
+            if not (off > 0).any() or (off.max() < _WHOLE and self._holds_rounded(found, columns)):
+                best = found if best is None or found.objective < best.objective else best
+                continue
+            column, value = columns[off.argmax()], values[off.argmax()]
+            below, above = upper.copy(), lower.copy()
+            below[column], above[column] = math.floor(value), math.ceil(value)
+            branches = [(found.objective, lower, below), (found.objective, above, upper)]
+            waiting += branches if value % 1 > 0.5 else branches[::-1]
+        if best is None:
+            raise InfeasibleError("no solution meets all the limits")
+        return replace(best, bound=min(bound, best.bound))
+
+    def _holds_rounded(self, found: Solution, columns: np.ndarray) -> bool:
+        change = self.program.matrix[:, columns] @ (
+            found.values[columns] - found.values[columns].round()
+        )
+        return bool(np.abs(change).max() < _WHOLE)
+
+    def _by_stretches(self, values: Floats) -> Floats | None:
+        """Make each stretch's integers whole, with the next stretch free to make up for it."""
+        program, values = self.program, values.copy()
+        stages, by_row = (
+            np.where(self._shared, -1, program.stages),
+            sparse.csr_array(program.matrix),
+        )
+        for stage in track(range(int(stages.max()) + 1), "Settling on/off decisions"):
+            near = (stages == stage) | (stages == stage + 1)
+            whole = program.integer & ((stages == stage) | self._shared)
+            # Peaks may have to rise. Sizes do so only if there is no other way.
+            for rising in (self._shared & np.isinf(program.upper) & ~program.integer, self._shared):
+                if self._settled(values, near, rising, whole, by_row):
+                    break
+            else:
+                return None
+        return values
+
+    def _settled(
+        self, values: Floats, near: Bools, rising: Bools, whole: Bools, by_row: sparse.csr_array
+    ) -> bool:
+        """Solve for the `near` and `rising` columns, in place. Return whether there is a plan."""
+        program, free = self.program, np.flatnonzero(near | rising)
+        rows = np.unique(program.matrix[:, free].indices)
+        block = by_row[rows]
+        fixed = block @ np.where(near | rising, 0.0, values)
+        highs = new_highs(
+            sparse.csc_array(block[:, free]),
+            (program.cost + 2 * program.square * values)[free],
+            (np.where(rising, values, program.lower)[free], program.upper[free]),
+            (program.row_lower[rows] - fixed, program.row_upper[rows] - fixed),
+        )
+        integers = np.flatnonzero(whole[free]).astype(np.int32)
+        highs.changeColsIntegrality(len(integers), integers, np.ones(len(integers), np.uint8))
+        highs.changeObjectiveOffset(-float(program.cost[rising] @ values[rising]))
+        highs.setOptionValue("mip_rel_gap", _STRETCH_GAP)
+        highs.setOptionValue("mip_max_nodes", _STRETCH_NODES)
+        run_highs(highs, mixed=True)
+        if solved := highs.getInfo().primal_solution_status == 2:
+            values[free] = highs.getSolution().col_value
+        return bool(solved)

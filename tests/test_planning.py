@@ -21,6 +21,7 @@ LOAD = 0.3 + 0.2 * np.exp(-(((HOURS - 18) / 3.0) ** 2))
 SUN = 900 * np.clip(np.sin((HOURS - 6) * np.pi / 12), 0, None)
 PRICE = np.where((HOURS > 15) & (HOURS < 22), 420.0, 120.0)
 OUTAGE = {"start": "2021-01-01T14:00", "hours": 8, "critical_share": 0.5}
+QUICK = {"whole_year": False, "days_per_month": 1}
 CYBER = {"attack_budget": 3000, "encryption_per_year": 100, "attack_factor": 10}
 
 
@@ -55,7 +56,7 @@ def site(step=1, **terms):
 
 @pytest.fixture(scope="module")
 def airport():
-    return hubsec.size("airport", days_per_month=1)
+    return hubsec.size("airport")
 
 
 def test_the_papers_checks_hold():
@@ -174,7 +175,7 @@ def test_payback_and_profitability_by_hand():
 )
 def test_a_replay_serves_the_critical_load_through_the_design_outage(airport, outage):
     """Follows the plan with the sizes alone, and the case's figures written out."""
-    found = hubsec.size("airport", outage=outage, days_per_month=1) if outage else airport
+    found = hubsec.size("airport", outage=outage, **QUICK) if outage else airport
     ((period, plan),), size = found.shown, {k: v / 1000 for k, v in found.capacities.items()}
     year, terms = hubsec.load_case("airport").network(), period.outage
     steps = year.time.get_indexer(plan.flows.index)
@@ -228,6 +229,17 @@ def test_an_impossible_demand_exits_3_and_names_what_binds(cli):
 )
 def test_bad_input_is_named(cli, arguments, words):
     cli(*arguments).refused(words)
+
+
+def test_the_airports_cost_is_that_of_dispatching_its_year(airport):
+    design = airport.design
+    year = airport.case.replace(time=design.case.time)
+    costs = design.yearly_costs.iloc[0]
+    running = costs.drop(["investment", "upkeep", "tax relief"]).sum()
+    assert hubsec.solve_dispatch(year, window_h=24 * 73).total_cost == pytest.approx(
+        running, rel=0.01
+    )
+    assert year.billing.yearly_limit_kwh == {"diesel": 7500}
 
 
 def test_typical_days_keep_the_energy_and_the_peak():

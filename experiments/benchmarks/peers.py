@@ -31,9 +31,9 @@ def to_pypsa(network):
 
     logging.getLogger("pypsa").setLevel(logging.ERROR)
     logging.getLogger("linopy").setLevel(logging.ERROR)
-    peer, hours = pypsa.Network(), network.step_h
+    peer, hours = pypsa.Network(), float(network.step_h)
     peer.set_snapshots(range(network.steps))
-    peer.snapshot_weightings.loc[:, :] = hours
+    peer.snapshot_weightings = peer.snapshot_weightings * hours
     peer.add("Bus", network.names("nodes") + [f"in {store.name}" for store in network.stores])
     generators, links, stores = {}, {}, {}
 
@@ -41,24 +41,25 @@ def to_pypsa(network):
         generators[name] = {"bus": bus, "p_nom": size, "marginal_cost": cost}
         generators[name] |= {"p_min_pu": low, "p_max_pu": high}
 
-    def link(name, source, outputs, size, cost=0.0):
+    def link(name, source, outputs, size, cost=0.0, high=1.0):
         (first, efficiency), (second, share) = [*outputs, ("", 0.0)][:2]
         links[name] = {"bus0": source, "bus1": first, "bus2": second, "p_nom": size}
         links[name] |= {"efficiency": efficiency, "efficiency2": share, "marginal_cost": cost}
+        links[name] |= {"p_max_pu": high}
 
     for unit in network.units:
         if unit.input is None:
+            size = max(unit.capacity, -unit.minimum)
             generator(
-                unit.name,
-                unit.output,
-                unit.capacity,
-                unit.cost,
-                high=unit.available / unit.capacity,
+                unit.name, unit.output, size, unit.cost, unit.lowest / size, unit.available / size
             )
         else:
-            used = -unit.ports[unit.input]
-            outputs = [(node, ratio / used) for node, ratio in unit.ports.items() if ratio > 0]
-            link(unit.name, unit.input, outputs, unit.capacity * used, unit.cost / used)
+            used = -unit.ratio(unit.input)
+            outputs = [(n, unit.ratio(n) / used) for n, ratio in unit.ports.items() if ratio > 0]
+            size = unit.capacity * np.max(used)
+            link(
+                unit.name, unit.input, outputs, size, unit.cost / used, unit.capacity * used / size
+            )
     for node, demand in zip(network.nodes, network.node_demand.T, strict=True):
         generator(f"spill {node.name}", node.name, 1e6, -node.spill_cost, -1.0, 0.0)
         if demand.any():

@@ -2,6 +2,7 @@
 
 import resource
 
+import numpy as np
 from common import main, timed
 
 import hubsec
@@ -17,6 +18,19 @@ def sizing():
     }
 
 
+def tariff_spread():
+    """The airport with no outage, as its prices are spread further about their yearly mean."""
+    case, found = hubsec.load_case("airport"), {}
+    prices = np.array(case.profiles["price"].values)
+    for times in (1, 2, 3, 4):
+        spread = prices.mean() + times * (prices - prices.mean())
+        profiles = case.profiles | {"price": case.profiles["price"].replace(values=spread)}
+        sized = hubsec.size(case.replace(profiles=profiles), outages=[]).summary()
+        label = f"{spread.min():.0f} to {spread.max():.0f} per MWh"
+        found[label] = sized["capacities"] | {"saving_share": sized["saving_share"]}
+    return {"tariff_spread": found}
+
+
 def hardening():
     seconds, found = timed(lambda: hubsec.harden("industrial-park"))
     return {
@@ -27,4 +41,4 @@ def hardening():
 
 
 if __name__ == "__main__":
-    main(__doc__, {"sizing": sizing, "hardening": hardening})
+    main(__doc__, {"sizing": sizing, "tariff_spread": tariff_spread, "hardening": hardening})

@@ -89,6 +89,7 @@ class Numbers:
         self.rows = {key: program.rows(each) for key, each in equations.constraints.items()}
         self._column_spans = {key: _span(at) for key, at in self.columns.items()}
         self._row_spans = {key: _span(at) for key, at in self.rows.items()}
+        self._balances: tuple[Ints, Ints] | None = None
 
     def variable(
         self,
@@ -117,6 +118,13 @@ class Numbers:
         """Set the bounds on a constraint's variable terms, at one step or at all."""
         at = self._row_spans[part, name] if step is None else self.rows[part, name][step]
         self.program.row_lower[at], self.program.row_upper[at] = lower, upper
+
+    def balances(self, nodes: list[str]) -> tuple[Ints, Ints]:
+        """Steps by nodes: the rows of their balances, and the columns of what is unserved."""
+        if self._balances is None:
+            rows = np.array([self.rows[node, "balance"] for node in nodes]).T
+            self._balances = np.ascontiguousarray(rows), self.table(nodes, "unserved").copy()
+        return self._balances
 
     def table(self, parts: list[str], name: str) -> Ints:
         """Steps by parts: each one's column for a quantity, or -1 if it has none."""

@@ -49,15 +49,18 @@ def load(numbers: Numbers, network: Network, loaded: Network | None = None) -> N
     if loaded is None or loaded.units is not network.units:
         for each_unit in network.units:
             unit.load(numbers, each_unit)
-    for each_store in network.stores:
-        store.load(numbers, each_store)
+    if loaded is None or loaded.stores is not network.stores:
+        for each_store in network.stores:
+            store.load(numbers, each_store)
     if loaded is None or loaded.lines is not network.lines:
         lines.load(numbers, network)
         pressure.load(numbers, network)
     if network.reserve is not None:
         reserve.load(numbers, network)
     billing.load(numbers, network)
-    balance.load(numbers, network)
+    if loaded is None or loaded.nodes is not network.nodes:
+        balance.load_prices(numbers, network)
+    balance.load_demands(numbers, network)
 
 
 def fixed_cost(network: Network) -> float:
@@ -84,7 +87,7 @@ class Reader:
             "unserved": numbers.table(nodes, "unserved"),
             "spill": numbers.table(nodes, "spill"),
         }
-        self._balances = np.array([numbers.rows[node, "balance"] for node in nodes]).T
+        self._balances = numbers.balances(nodes)[0]
         self._lossless = np.array([each.lossless for each in network.stores], dtype=bool)
         self._opposed = [
             (numbers.columns[forward], numbers.columns[backward], backward_limit < 0)

@@ -18,6 +18,7 @@ from hubsec.support import Floats, Ints
 _TANGENT_TOLERANCE = 1e-10  # relative error allowed in the quadratic part of the cost
 _MOST_ROUNDS = 200
 _INTEGRAL = 1e-7
+_FEW_ROWS = 10_000
 _TOLERANCES = (1e-6, 1e-10)  # of a search, on how far from whole an integer may be
 CHECKED_GAP = 1e-5  # what rounding the integers may add to the gap
 
@@ -164,14 +165,14 @@ class HighsSolver:
             if not self._run(highs, mixed=False):
                 raise SolveError(_OUT_OF_TIME)
             solution = highs.getSolution()
-            everything = np.array(solution.col_value)
+            everything = np.fromiter(solution.col_value, float)
             values, modelled = everything[:count], everything[count:]
             objective = program.objective(values)
             missed = self._square[self._curved] * values[self._curved] ** 2 - modelled
             # HiGHS ignores a tangent that is violated by less than its tolerance of 1e-7.
             loose = missed > max(_TANGENT_TOLERANCE * abs(objective) / max(len(missed), 1), 3e-7)
             if not loose.any():
-                duals = np.array(solution.row_dual)[: len(program.row_lower)]
+                duals = np.fromiter(solution.row_dual, float, len(program.row_lower))
                 return Solution("optimal", values, duals, objective, objective - missed.sum())
             self._add_tangents(highs, np.flatnonzero(loose), values[self._curved][loose])
         raise SolveError("the quadratic costs did not converge")
@@ -206,7 +207,12 @@ class HighsSolver:
         else:
             moved = [new != old for new, old in zip(now, self._sent, strict=True)]
             at = np.flatnonzero(moved[0]).astype(np.int32)
-            highs.changeColsCost(len(at), at, program.cost[at])
+            if len(at):
+                highs.changeColsCost(len(at), at, program.cost[at])
+            # With the same costs the basis stays optimal but for a few rows. Perturbing the costs
+            # then takes more iterations than it saves.
+            few = not len(at) and not program.integer.any() and rows < _FEW_ROWS
+            highs.setOptionValue("dual_simplex_cost_perturbation_multiplier", 0.0 if few else 1.0)
             at = np.flatnonzero(moved[1] | moved[2]).astype(np.int32)
             highs.changeColsBounds(len(at), at, lower[at], upper[at])
             at = np.flatnonzero(moved[3] | moved[4]).astype(np.int32)

@@ -14,14 +14,15 @@ import numpy as np
 from scipy import sparse
 
 from hubsec.errors import InfeasibleError
+from hubsec.optimize.branching import branch, dive
 from hubsec.optimize.highs import HighsSolver, new_highs
 from hubsec.optimize.program import Program, Solution
-from hubsec.optimize.running import run_highs
 from hubsec.support import Bools, Floats, track
 
 _WHOLE = 1e-6
 _STRETCH_GAP = 1e-3
-_STRETCH_NODES = 50
+_SEARCH_GAP = 0.005  # of one stretch
+_NODES = 100
 _PASSES = 2
 _MARGINS = (1.02, 1.3, 2.0, 4.0)  # on the guess, until it can serve the whole time
 _REACH = 0.1
@@ -169,15 +170,14 @@ class LongSolver:
         highs = new_highs(
             sparse.csc_array(block[:, free]),
             (program.cost + 2 * program.square * values)[free],
-            (np.where(rising, values, program.lower)[free], program.upper[free]),
+            (lower := np.where(rising, values, program.lower)[free], program.upper[free]),
             (program.row_lower[rows] - fixed, program.row_upper[rows] - fixed),
         )
         integers = np.flatnonzero(whole[free]).astype(np.int32)
-        highs.changeColsIntegrality(len(integers), integers, np.ones(len(integers), np.uint8))
-        highs.changeObjectiveOffset(-float(program.cost[rising] @ values[rising]))
-        highs.setOptionValue("mip_rel_gap", _STRETCH_GAP)
-        highs.setOptionValue("mip_max_nodes", _STRETCH_NODES)
-        run_highs(highs, mixed=True)
-        if solved := highs.getInfo().primal_solution_status == 2:
-            values[free] = highs.getSolution().col_value
-        return bool(solved)
+        # The relaxed plan's cost is the measure for the gap.
+        gap = _SEARCH_GAP * abs(float(program.cost[near] @ values[near]))
+        with suppress(InfeasibleError):
+            start = dive(highs, integers, lower[integers], program.upper[free][integers], 0.0)
+            values[free] = branch(highs, integers, gap, _NODES, start).values
+            return True
+        return False

@@ -28,7 +28,7 @@ from hubsec.system.parts import Store
 from hubsec.system.planning import Planning
 
 SITE = "the site"
-_STRETCH_STEPS = 72
+_STRETCH_STEPS = 24
 
 
 def largest_sizes(planning: Planning, network: Network) -> dict[Key, float]:

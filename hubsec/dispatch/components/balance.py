@@ -26,13 +26,19 @@ def declare(model: Equations, network: Network) -> None:
         model.require(node.name, "balance", (total == 0 for total in totals))
 
 
-def load(numbers: Numbers, network: Network) -> None:
+def load_prices(numbers: Numbers, network: Network) -> None:
     hours = numbers.step_h
-    for node, demand in zip(network.nodes, network.node_demand.T, strict=True):
-        numbers.bound(node.name, "balance", demand, demand)
+    for node in network.nodes:
         if (node.name, "unserved") in numbers.columns:
-            cost = (node.unserved_cost or 0.0) * hours
-            numbers.variable(node.name, "unserved", 0.0, np.maximum(demand, 0.0), cost=cost)
+            numbers.variable(node.name, "unserved", cost=(node.unserved_cost or 0.0) * hours)
         if (node.name, "spill") in numbers.columns:
             most = 0.0 if node.spill_cost is None else math.inf
             numbers.variable(node.name, "spill", 0.0, most, cost=(node.spill_cost or 0.0) * hours)
+
+
+def load_demands(numbers: Numbers, network: Network) -> None:
+    """All nodes in one go, since this is what most re-solves change."""
+    program, demand = numbers.program, network.node_demand
+    rows, unserved = numbers.balances(network.names("nodes"))
+    program.row_lower[rows] = program.row_upper[rows] = demand
+    program.upper[unserved[unserved >= 0]] = np.maximum(demand[unserved >= 0], 0.0)

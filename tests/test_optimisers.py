@@ -153,3 +153,19 @@ def test_part_load_matches_a_scan_and_the_swarm_beats_the_linear_plan():
 def test_the_swarm_says_what_it_cannot_steer():
     with pytest.raises(hubsec.InputError, match="no hub to steer"):
         hubsec.solve_swarm("ieee14")
+
+
+def test_the_plain_swarm_takes_the_published_steps():
+    seen = []
+
+    def sphere(positions):
+        seen.append(positions.copy())
+        return ((positions - 1) ** 2).sum(axis=1)
+
+    found = hubsec.salp_swarm(sphere, [-5] * 4, [5] * 4, population=6, iterations=200, plain=True)
+    assert found.value == pytest.approx(sphere(found.position[None])[0]) and found.value < 1e-3
+    before, after = seen[150], seen[151]
+    np.testing.assert_allclose(after[3:], (before[3:] + after[2:-1]) / 2)
+    food = min(np.vstack(seen[:151]), key=lambda each: ((each - 1) ** 2).sum())
+    steps = np.abs(after[:3] - food)
+    assert 0 < steps.min() <= steps.max() <= 5 * 2 * np.exp(-((4 * 151 / 200) ** 2))

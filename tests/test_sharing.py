@@ -6,6 +6,7 @@ from scipy.optimize import linprog
 from sharing import identified
 
 import hubsec
+from hubsec.sharing.channel import Channel
 from hubsec.sharing.consensus import Graph, breaks_rule, iteration_s, mix, under_jamming
 from hubsec.sharing.negotiation import corrected, messages
 from hubsec.sharing.preamble import Preambles
@@ -131,6 +132,17 @@ def test_a_liar_is_exposed_and_excluded():
     assert result.events[["event", "microgrids"]].iloc[0].tolist() == ["liar excluded", "F"]
     assert unserved.sum() == pytest.approx(2.4 - 1.4, abs=1e-4)
     assert run(case, "attacked")[1].sum() > unserved.sum()
+
+
+def test_doubts_and_accusations_travel_only_over_links_and_take_time():
+    terms, cut = six().sharing, Graph.ring(6).without(links=[(1, 2), (0, 5)])
+    channel = Channel(terms, cut, 0.3, 10, 1.0, [], np.random.default_rng(0))
+    assert channel.flood(np.eye(6, dtype=bool)[:, [2]])[:, 0].tolist() == [0, 0, 1, 1, 1, 1]
+    assert channel.seconds == pytest.approx(5 * 64 / terms.bandwidth_mbps / 1e6)
+    channel.exposed = {4}
+    seen = channel.expose()
+    assert np.argwhere(seen).tolist() == [[3, 4], [5, 4]]
+    assert channel.flood(seen)[:, 4].tolist() == [0, 0, 1, 1, 0, 1]
 
 
 def test_a_false_first_value_is_not_exposed():

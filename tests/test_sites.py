@@ -20,6 +20,7 @@ from peers import pypsa_cost
 import hubsec
 from hubsec.dispatch.flows import imbalance
 from hubsec.expansion.progress import Progress
+from hubsec.optimize import external
 from hubsec.optimize.running import still_solving
 from hubsec.simulation.scheduled import ScheduledPlant
 from hubsec.studies.sweeps import changed
@@ -83,6 +84,20 @@ def test_an_idle_connection_takes_up_a_disturbance(two_generators):
     assert np.ptp(flows[:, 0]) > 0.02
     assert np.abs(plant.surplus(point, flows)).max() < 1e-4
     assert len(plant.meters) == 3 + two_generators
+
+
+def test_an_idle_boiler_backs_up_a_full_one():
+    sources = [
+        {"name": name, "bus": "site", "capacity": 4, "cost": price}
+        for name, price in (("base", 10), ("spare", 50))
+    ]
+    hot = [{"name": "site", "carrier": "heat", "demand_mw": 4}]
+    case = site(grid=False, buses=hot, sources=sources)
+    plant = hubsec.Environment(case=case, dynamics={"overload": 0}).plant
+    point, drift = plant.point(0), plant.disturbance.sample(3600, np.random.default_rng(0))
+    flows = plant.flows(point, drift)
+    assert flows[:, 2].max() > 0.01 and flows[:, 1].max() <= 4
+    assert np.abs(plant.surplus(point, flows)).max() < 1e-4
 
 
 def test_a_sweep_may_address_a_connection_as_two_generators():
@@ -165,6 +180,12 @@ def test_gaps_and_time_limits_reach_other_solvers(solver):
     plan = hubsec.solve_dispatch(case, solver=hubsec.Solver(name=solver, time_limit_s=60.5))
     assert plan.total_cost == pytest.approx(cost(case), rel=2e-6)
     assert (plan.status, plan.gap <= 1e-6) == ("optimal", True)
+
+
+def test_a_solver_that_cannot_take_a_time_limit_says_so(monkeypatch):
+    monkeypatch.setattr(external, "_OPTIONS", {"cbc": ("ratioGap", "sec")})
+    with pytest.raises(hubsec.InputError, match='"appsi_highs" cannot be given a gap or a time'):
+        cost(site(), solver=hubsec.Solver(name="appsi_highs", time_limit_s=5))
 
 
 def lattice(size):

@@ -57,7 +57,7 @@ class Equations:
         """Count `ratio * flow` in the node's balance."""
         self.injections[node].append((ratio, flow))
 
-    def sums(self, terms: Terms) -> Iterable[Any]:
+    def sums(self, terms: Iterable[tuple[float | Floats, list[Any]]]) -> Iterable[Any]:
         """The weighted sum of the terms at each step; quicker to build than with operators."""
         columns = [_times(ratio, flow) for ratio, flow in terms]
         return (LinearExpression(list(step)) for step in zip(*columns, strict=True))

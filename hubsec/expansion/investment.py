@@ -17,8 +17,9 @@ from hubsec.expansion.problem import ELECTRICITY, ONE, Plan, Problem, net_output
 from hubsec.optimize.conflict import find_conflict
 from hubsec.optimize.highs import HighsSolver
 from hubsec.optimize.program import Program, collector_paused
-from hubsec.planning.economics import KILO, annuity
+from hubsec.planning.economics import annuity
 from hubsec.support import Floats
+from hubsec.system.billing import KILO
 from hubsec.system.expansion import yearly
 from hubsec.system.parts import Line, Store, Unit
 

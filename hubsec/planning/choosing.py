@@ -11,6 +11,8 @@ from hubsec.dispatch.equations import Key
 from hubsec.dispatch.schedule import Schedule
 from hubsec.dispatch.settings import Solver
 from hubsec.errors import InfeasibleError
+from hubsec.optimize.highs import HighsSolver
+from hubsec.optimize.long_programs import FLOOR
 from hubsec.optimize.program import Solution
 from hubsec.planning import economics
 from hubsec.planning.design import NOTHING, Design
@@ -75,10 +77,14 @@ class _Chooser:
         """The sizes that suit the representative days, with all decisions taken as fractions."""
         model = self._model(self._periods.typical(groups))
         model.program.integer[:] = False
+        program, columns = model.program, [model.column(key) for key in model.largest]
+        solver, sizes = HighsSolver(program), program.upper[columns]
         with suppress(InfeasibleError):  # a week of stock may do what one day's cannot
-            values = model.solve(Solver()).values
-            return {key: float(values[model.column(key)]) for key in model.largest}
-        return dict(model.largest)
+            sizes = solver.solve().values[columns]
+            # The year's search starts with a little of everything.
+            program.lower[columns] = np.minimum(FLOOR * max(*sizes, 1.0), program.upper[columns])
+            sizes = solver.solve().values[columns]
+        return dict(zip(model.largest, sizes.tolist(), strict=True))
 
     def _solved(self, periods: list[Period], guess: Mapping[Key, float] | None = None) -> Design:
         while True:

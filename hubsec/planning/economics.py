@@ -66,5 +66,5 @@ def outlays(planning: Planning, investment: Investment, quantity: str) -> dict[s
     replaced = (years > 0) & (years % investment.life_years == 0)
     bought = {"investment": first * (years == 0)}
     bought["replacement"] = replaced * (first if again is None else KILO * again)
-    relief = -np.convolve(sum(bought.values()), saved)[: planning.years]
+    relief = -np.convolve(bought["investment"] + bought["replacement"], saved)[: planning.years]
     return found | bought | {"tax relief": relief}

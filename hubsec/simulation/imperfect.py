@@ -191,7 +191,7 @@ class ImperfectDay(ScheduledPlant):
         )
 
     def flows(self, point: OperatingPoint, deviations: Floats) -> Floats:
-        flows = self.regulated(point, deviations)
+        flows = super().flows(point, deviations)
         return np.asarray(flows + self._balances.imbalance(flows) @ point.balancing.T)
 
     def outcome(self, point: OperatingPoint, flows: Floats, levels: Floats) -> Outcome:

@@ -2,8 +2,8 @@
 
 Units that are running share each disturbance in proportion to their room to move, and tanks
 take all that reaches them. The rule is linear, so the operator's estimator can follow it, until
-a unit meets its limit. What is then left over goes to any unit with room in that direction, idle
-ones included, and the rest is unserved or spilled.
+a unit meets its limit. Where they have too little room for ordinary disturbances, idle units back
+them up, each in the direction that it can. What is then left over is unserved or spilled.
 """
 
 from collections.abc import Callable
@@ -22,8 +22,25 @@ _DEVIATIONS = 4.0  # the drift that a unit's share must leave room for, on top o
 _STIFF = 1e3  # the weight of a tank, against its full scale
 _IDLE = 1e-3
 _SLACK = 1e-8
-_UNNOTICED = 1e-5  # an imbalance, as a share of the largest flow in its balance
+_UNNOTICED = 1e-4  # an imbalance, as a share of the largest flow in its balance
+_LOPSIDED = 3.0  # how much more room a unit has one way than the other, to count as idle
+_MOVED = 0.01
 _ROUNDS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Backup:
+    """Units that have room in one direction only, such as an idle one.
+
+    `moves` is flows by flows: for each such unit, the most that it may change them by.
+    """
+
+    sharing: "_Sharing"
+    weight: Floats
+    moves: Floats
+
+    def balanced(self, flows: Floats, gaps: Floats) -> Floats:
+        return self.sharing.handed_on(flows, gaps, self.weight, _ROUNDS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +48,7 @@ class OperatingPoint:
     """One dispatch step: flows are `centre + response @ deviations`, clipped to their limits.
 
     `balancing` is the change in flows that removes one unit of surplus in each balance row.
+    Of each `joined` pair of generators, the first has the signed flow of both.
     """
 
     planned: Floats
@@ -43,7 +61,8 @@ class OperatingPoint:
     on: Floats
     reserve: Floats
     balancing: Floats
-    sharing: "_Sharing"
+    backup: Backup | None
+    joined: list[tuple[int, int]]
 
 
 def operating_point(
@@ -65,6 +84,7 @@ def operating_point(
     if imbalance:  # over many days, regulating would run a battery empty
         held = wiring.stores.start + np.flatnonzero([not s.lossless for s in network.stores])
         lower[held] = upper[held] = planned[held]
+    joined = [] if imbalance else _join_pairs(wiring, dynamics, planned, (lower, upper))
     weather = np.zeros(wiring.size, dtype=bool)
     weather[wiring.units] = [unit.weather is not None for unit in network.units]
     lower[weather], upper[weather] = 0.0, np.inf
@@ -85,9 +105,28 @@ def operating_point(
     push[weather] = np.minimum(centre, 5 * np.maximum(wiring.scale - centre, 0.0))[weather]
     response = sharing.response(centre, np.diag(push)[:, : wiring.stores.start], disturbance)
     on, reserve, balancing = plan.on[0], plan.reserve[0], sharing.balancing(centre)
+    backup = None if imbalance else sharing.backup(centre, response, disturbance)
     return OperatingPoint(
-        planned, centre, response, lower, upper, balance, ratios, on, reserve, balancing, sharing
+        planned,
+        centre,
+        response,
+        lower,
+        upper,
+        balance,
+        ratios,
+        on,
+        reserve,
+        balancing,
+        backup,
+        joined,
     )
+
+
+def _reach(response: Floats, disturbance: Disturbance) -> Floats:
+    """How far ordinary disturbances move each row."""
+    variance = ((response @ disturbance.covariance) * response).sum(axis=1)
+    events = np.abs(response @ disturbance.events.T) * disturbance.event_sizes
+    return np.asarray(_DEVIATIONS * np.sqrt(np.abs(variance)) + events.max(axis=1, initial=0.0))
 
 
 def _least(unit: Unit, step: int) -> float:
@@ -101,6 +140,8 @@ def _limits(
     network = wiring.network
     lower, upper = np.full(wiring.size, -np.inf), np.full(wiring.size, np.inf)
     band, overload = dynamics.regulation * wiring.scale, 1 + dynamics.overload
+    for pair in (np.array(each) + wiring.units.start for each in network.generator_pairs):
+        band[pair] = band[pair].max()  # as for one connection
     for i, (unit, running) in enumerate(zip(network.units, on, strict=True), wiring.units.start):
         most = unit.available[step]
         least = _least(unit, step) if unit.minimum < 0 else unit.minimum
@@ -119,6 +160,20 @@ def _limits(
         lower[i] = max(-most_in if store.lossless or planned[i] < 0 else 0.0, planned[i] - band[i])
         upper[i] = min(most_out if store.lossless or planned[i] > 0 else 0.0, planned[i] + band[i])
     return np.minimum(lower, planned), np.maximum(upper, planned)
+
+
+def _join_pairs(
+    wiring: Wiring, dynamics: Dynamics, planned: Floats, limits: tuple[Floats, Floats]
+) -> list[tuple[int, int]]:
+    """Near zero, let a connection of two generators turn round as one. It works in place."""
+    (lower, upper), joined = limits, list[tuple[int, int]]()
+    for pair in (np.array(each) + wiring.units.start for each in wiring.network.generator_pairs):
+        near_zero = (np.abs(planned[pair]) < dynamics.regulation * wiring.scale[pair].max()).all()
+        if near_zero and not planned[pair].all() and not np.isin(pair, joined).any():
+            for values in (planned, lower, upper):
+                values[pair] = values[pair].sum(), 0.0
+            joined.append((int(pair[0]), int(pair[1])))
+    return joined
 
 
 class _Sharing:
@@ -177,15 +232,31 @@ class _Sharing:
                 return flows + change
             flows, weight[first] = flows + max(shares[first], 0.0) * change, 0.0
 
-    def backed_up(self, centre: Floats, flows: Floats) -> Floats:
-        """Samples by flows, with the imbalance that they have gained handed to units with room."""
-        gaps = (flows - centre) @ self._balance.T
-        rows = np.flatnonzero((np.abs(gaps) > self._unnoticed).any(axis=1))
-        if len(rows):
-            flows[rows] = self._handed_on(flows[rows], gaps[rows], self._with_idle(centre), _ROUNDS)
-        return flows
+    def backup(self, flows: Floats, response: Floats, disturbance: Disturbance) -> Backup | None:
+        """The units that take up what `response` leaves, if it leaves anything and any can."""
+        wiring, (lower, upper) = self._wiring, self._limits
+        left = _reach(self._balance @ response, disturbance)
+        if not (left := np.where(left > self._unnoticed, left, 0.0)).any():
+            return None
+        reach = np.minimum(np.maximum(upper - flows, flows - lower), wiring.scale)
+        idle, carrying = reach > _LOPSIDED * self.room(flows), np.zeros(wiring.size)
+        carrying[wiring.lines] = self._weights(flows)[wiring.lines]
+        weight = carrying.copy()
+        weight[wiring.units] = (reach * np.where(idle, 1.0, _IDLE**2) * ~self._passive)[
+            wiring.units
+        ]
+        taken = np.abs(self._correction(weight, np.diag(left))).sum(axis=1)
+        moved = np.zeros(wiring.size, dtype=bool)
+        moved[wiring.units] = (taken > _MOVED * np.minimum(left.max(), wiring.scale))[wiring.units]
+        if not (moved & idle).any():
+            return None
+        # By itself, a unit may take all that those at its bus take together.
+        most = np.maximum(taken, np.abs(self._balance.T) @ left)
+        alone = np.eye(wiring.size) + self._correction(carrying, self._balance)
+        return Backup(self, weight * (moved | (carrying > 0)), alone * most * moved)
 
-    def _handed_on(self, flows: Floats, gaps: Floats, weight: Floats, rounds: int) -> Floats:
+    def handed_on(self, flows: Floats, gaps: Floats, weight: Floats, rounds: int) -> Floats:
+        """Samples by flows, with the samples' `gaps` in the balances closed within the limits."""
         wanted = flows + self._correction(weight, gaps.T).T
         moved = np.clip(wanted, *self._limits)
         gaps, stopped = gaps + (moved - flows) @ self._balance.T, moved != wanted
@@ -194,25 +265,15 @@ class _Sharing:
         patterns, numbers = np.unique(stopped[rows], axis=0, return_inverse=True)
         for number, pattern in enumerate(patterns):
             own = rows[numbers == number]
-            moved[own] = self._handed_on(moved[own], gaps[own], weight * ~pattern, rounds - 1)
+            moved[own] = self.handed_on(moved[own], gaps[own], weight * ~pattern, rounds - 1)
         return np.asarray(moved)
-
-    def idle_spread(self, centre: Floats, response: Floats, covariance: Floats) -> Floats:
-        """For each flow, the deviation of what it would take up of that which `response` leaves."""
-        left = self._balance @ response
-        unseen = np.sqrt(np.abs(((left @ covariance) * left).sum(axis=1))) <= self._unnoticed
-        weight = self._with_idle(centre)
-        taken = self._correction(weight, left * ~unseen[:, None])
-        return np.asarray(np.sqrt(np.abs(((taken @ covariance) * taken).sum(axis=1))))
 
     def response(self, flows: Floats, pushes: Floats, disturbance: Disturbance) -> Floats:
         """The change in all flows for each push. Ordinary disturbances must fit in the room."""
         weight, room = self._weights(flows), self.room(flows)
         for _ in range(100):
             response = pushes + self._correction(weight, self._balance @ pushes)
-            variance = ((response @ disturbance.covariance) * response).sum(axis=1)
-            events = np.abs(response @ disturbance.events.T) * disturbance.event_sizes
-            reach = _DEVIATIONS * np.sqrt(np.abs(variance)) + events.max(axis=1, initial=0.0)
+            reach = _reach(response, disturbance)
             if not (tight := (reach > room) & (weight > 0)).any():
                 break
             weight[tight] *= (0.9 * room[tight] / reach[tight]) ** 2

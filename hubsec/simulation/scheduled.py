@@ -20,7 +20,6 @@ from hubsec.system.clock import Clock
 from hubsec.system.metering import Metering
 
 _LEVEL_SPREAD = 0.05  # how far from plan an unseen level may be, as a share of capacity
-_IDLE_MARGIN = 2.0  # it takes all of an imbalance in its direction, not just its share
 _LEVEL_NOISE = 1e-5  # per sample; lets the estimate follow a store that overflows
 
 
@@ -90,14 +89,9 @@ class ScheduledPlant(Plant):
         wiring, disturbance, stores = self.wiring, self.disturbance, len(levels)
         drifts = len(disturbance.covariance)
         per_flow = np.where(point.planned[wiring.stores] < 0, -self._gain, -self._drain)
-        # An idle unit takes up what the others cannot, one way only. No linear model follows
-        # that, so the operator allows for it as a drift of the unit's own.
-        spread = point.sharing.idle_spread(point.centre, point.response, disturbance.covariance)
-        own = np.sqrt(np.diag(disturbance.covariance))
-        allowed, units = point.response.copy(), np.arange(drifts)[wiring.units]
-        allowed[units, units] += _IDLE_MARGIN * spread[units] / np.maximum(own[units], 1e-12)
+        expected, allowed = self._as_linear(point)
         response = block_diag(allowed, np.eye(stores)).reshape(-1, drifts + stores)
-        centre = np.append(point.centre, np.zeros(stores))
+        centre = np.append(expected, np.zeros(stores))
 
         def beside(covariance: Floats, share: float) -> Floats:
             joined = np.diag(np.append(np.zeros(drifts), (share * self._capacity) ** 2))
@@ -117,17 +111,37 @@ class ScheduledPlant(Plant):
             events=np.pad(disturbance.events, ((0, 0), (0, stores))),
         )
 
+    def _as_linear(self, point: OperatingPoint) -> tuple[Floats, Floats]:
+        """The flows' centre and response as the operator models them.
+
+        No linear model follows a unit that moves one way only. Its moves are taken for a drift of
+        its own, so quick that it can make any of them in one sample. Of a joined pair, that
+        leaves the sum to be predicted.
+        """
+        centre, response, disturbance = point.centre.copy(), point.response.copy(), self.disturbance
+        per_sample = np.sqrt(np.diag(disturbance.covariance) * (1 - disturbance.decay**2))
+        per_sample = np.maximum(per_sample, 1e-12)
+        if point.backup:
+            response += point.backup.moves[:, : len(per_sample)] / per_sample
+        for buyer, seller in point.joined:
+            pair, half = [buyer, seller], np.ptp([point.lower[buyer], point.upper[buyer]]) / 2
+            centre[pair], response[pair] = centre[buyer] / 2, response[buyer] / 2
+            response[pair, seller] += np.array([half, -half]) / per_sample[seller]
+        return centre, response
+
     def advance(self, point: OperatingPoint, deviations: Floats, levels: Floats) -> Outcome:
         """Run at one operating point through the given deviations, from the given levels."""
         return self.outcome(point, self.flows(point, deviations), levels)
 
     def flows(self, point: OperatingPoint, deviations: Floats) -> Floats:
         """Samples by flows, for samples by deviations."""
-        return point.sharing.backed_up(point.centre, self.regulated(point, deviations))
-
-    def regulated(self, point: OperatingPoint, deviations: Floats) -> Floats:
-        """The flows by the linear rule alone, within their limits."""
-        return np.clip(point.centre + deviations @ point.response.T, point.lower, point.upper)
+        flows = np.clip(point.centre + deviations @ point.response.T, point.lower, point.upper)
+        if point.backup:
+            flows = point.backup.balanced(flows, (flows - point.centre) @ point.balance.T)
+        for buyer, seller in point.joined:
+            flows[:, seller] = np.minimum(flows[:, buyer], 0.0)
+            flows[:, buyer] -= flows[:, seller]
+        return flows
 
     def filled(self, flows: Floats, levels: Floats) -> tuple[Floats, Floats]:
         """The stores' levels and overflows, as `flows` run from the given levels."""

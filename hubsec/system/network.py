@@ -68,6 +68,14 @@ class Network:
         return [(at[u.name], at[u.seller]) for u in self.units if u.seller and u.seller in at]
 
     @cached_property
+    def generator_pairs(self) -> list[tuple[int, int]]:
+        """The same for two generators at one bus that may stand for a connection."""
+        plain = [(k, unit) for k, unit in enumerate(self.units) if unit.may_be_grid]
+        sellers = [(k, unit) for k, unit in plain if unit.capacity <= 0 and unit.minimum < 0]
+        buyers = [(k, unit) for k, unit in plain if unit.capacity > 0]
+        return [(a, b) for a, one in buyers for b, other in sellers if one.output == other.output]
+
+    @cached_property
     def metered_units(self) -> list[Unit]:
         """A two-way link or connection is one signed flow, under the name of its inward unit."""
         sellers = {unit.seller for unit in self.units}

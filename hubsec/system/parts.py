@@ -5,6 +5,7 @@ and costs in money per amount.
 """
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,6 +16,9 @@ import numpy as np
 from hubsec.support import Bools, Floats, Ints
 
 GRID = "grid"  # the party that owns whatever is outside the hubs
+_OWN_PLANT = re.compile(
+    r"gen|engine|diesel|chp|turbine|motor|cell|hydro|plant|peaker", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +91,19 @@ class Unit:
         least = np.minimum(self.minimum, self.available) if self.minimum > 0 else self.minimum
         least = least if self.intake is None else least * self.intake
         return least if self.cut is None else least * ~self.cut
+
+    @property
+    def may_be_grid(self) -> bool:
+        """Only its name and its lack of a machine's traits tell a supply from a generator."""
+        traits = (
+            self.switching,
+            self.ramp_per_h,
+            self.cost_lines,
+            self.square_cost,
+            self.hourly_cost,
+        )
+        plain = self.kind in ("generator", "source") and self.minimum <= 0 and not any(traits)
+        return plain and not _OWN_PLANT.search(self.name)
 
     def ratio(self, node: str) -> float | Floats:
         """What a unit of flow injects at a port, at each step if that varies."""

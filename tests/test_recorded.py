@@ -158,7 +158,7 @@ def test_a_hostile_name_stays_text(cli, tmp_path, name):
     suspects = [
         row["suspects"] for row in csv.DictReader((tmp_path / "a.csv").read_text().splitlines())
     ]
-    assert suspects[150].removeprefix("'").startswith(name)
+    assert suspects[150].removeprefix("'").startswith(name.replace("\x1b", r"\x1b"))
     assert not any(cell.startswith("=") for cell in suspects)
 
 

@@ -105,7 +105,9 @@ def operating_point(
     push[weather] = np.minimum(centre, 5 * np.maximum(wiring.scale - centre, 0.0))[weather]
     response = sharing.response(centre, np.diag(push)[:, : wiring.stores.start], disturbance)
     on, reserve, balancing = plan.on[0], plan.reserve[0], sharing.balancing(centre)
-    backup = None if imbalance else sharing.backup(centre, response, disturbance)
+    # A plan so wrong that it pins a running unit to a limit calls for a new plan, not for backup.
+    pinned = ((sharing.room(centre) < 1e-9) & (sharing.room(planned) > 1e-6)).any()
+    backup = None if imbalance or pinned else sharing.backup(centre, response, disturbance)
     return OperatingPoint(
         planned,
         centre,

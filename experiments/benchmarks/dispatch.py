@@ -54,8 +54,19 @@ def _ours(network, demands):
     """The seconds for each re-solve, and the optima."""
     model = hubsec.DispatchModel(network)
     model.solve()
-    seconds, plans = timed(lambda: [model.solve(network.with_demand(d)) for d in demands], 3)
+    seconds, plans = timed(lambda: [model.solve(network.with_demand(d)) for d in demands])
     return seconds / len(demands), [plan.total_cost for plan in plans]
+
+
+def _in_turns(network, demands, again, inputs):
+    """The median seconds of ours and of `again`. They take turns, as the machine's speed drifts."""
+    seconds = []
+    for _ in range(5):
+        ours_s, ours = _ours(network, demands)
+        theirs_s, theirs = timed(lambda: [again(each) for each in inputs])
+        agree(ours[: len(inputs)], theirs)
+        seconds.append((ours_s, theirs_s / len(inputs)))
+    return np.median(seconds, axis=0)
 
 
 def resolve():
@@ -95,10 +106,7 @@ def resolve_kept():
         peer.model.solve("highs", io_api="direct", output_flag=False, threads=1)
         return peer.model.objective.value
 
-    ours_s, ours = _ours(network, demands)
-    theirs_s, theirs = timed(lambda: [again(each) for each in demands[:10]], 3)
-    agree(ours[:10], theirs)
-    return compared("resolve_kept", ours_s, theirs_s / 10)
+    return compared("resolve_kept", *_in_turns(network, demands, again, demands[:10]))
 
 
 def resolve_limit():
@@ -121,13 +129,7 @@ def resolve_limit():
         highs.run()
         return highs.getObjectiveValue() + program.offset
 
-    # They take turns, since the machine's speed drifts.
-    rounds = [
-        (_ours(network, demands), timed(lambda: [again(each) for each in sides], 3))
-        for _ in range(3)
-    ]
-    agree(rounds[0][0][1], rounds[0][1][1])
-    ours_s, bare_s = min(ours[0] for ours, _ in rounds), min(b[0] for _, b in rounds) / len(sides)
+    ours_s, bare_s = _in_turns(network, demands, again, sides)
     seconds = {"resolve_limit": {"hubsec": ours_s, "highspy": bare_s}}
     return {"ratios": {"resolve_limit": bare_s / ours_s}, "seconds": seconds}
 

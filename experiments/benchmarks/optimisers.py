@@ -86,7 +86,9 @@ def salp_dispatch():
     found = {}
     for name, case in cases.items():
         runs = [hubsec.solve_swarm(case, seed=seed) for seed in SEEDS]
+        plain = [hubsec.solve_swarm(case, seed=seed, plain=True).saving_share for seed in SEEDS]
         found[name] = {
+            "plain_median_saving_share": np.median(plain),
             "median_saving_share": np.median([run.saving_share for run in runs]),
             "least_saving_share": min(run.saving_share for run in runs),
             "worst_balance_error": max(run.schedule.max_balance_error for run in runs),

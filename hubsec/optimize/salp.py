@@ -89,8 +89,8 @@ def salp_swarm(
 
     The front half of the chain leads: each leader steps from the best position found, by a reach
     that shrinks as `2 exp(-(4 t / T)^2)`. It moves a random share of the coordinates, from one to
-    all, because moving them all at once seldom improves a long schedule. Each follower moves
-    halfway to the salp ahead, but the last few try the sum of the leaders' recent good steps,
+    all. Each follower moves halfway to the salp ahead,
+    but the last few try the sum of the leaders' recent good steps,
     which would otherwise be lost. A salp keeps its place if the new one is worse.
 
     With `plain`, it is the published algorithm: each leader moves all coordinates by the full

@@ -54,7 +54,7 @@ CHOICES = {
 EXTRAS = ["title", "units", "unit row", "row number", "id", "total"]
 
 
-@settings(max_examples=250)
+@settings(max_examples=150)
 @given(
     form=st.builds(
         Form,

@@ -16,6 +16,7 @@ import hubsec
 from hubsec.catalogue import BUILT_IN
 from hubsec.expansion.progress import Progress
 from hubsec.formats.archive import read_archive, write_archive
+from hubsec.formats.fingerprint import fingerprint
 from hubsec.studies.run import load_study
 
 V1 = Path(__file__).parent / "released" / "v1"
@@ -106,6 +107,10 @@ def test_stored_work_opens():
     progress = Progress.load(V1 / "expansion.checkpoint")
     assert [progress.lower, progress.upper] == EXPECTED["checkpoint"]
     assert progress.best.days.shape == (2, 2)
+
+
+def test_a_released_checkpoint_is_still_found_by_its_case():
+    assert fingerprint(hubsec.load_case(V1 / "expansion.toml")) == "e16412933f8cd9070be1"
 
 
 def test_a_newer_archive_is_refused(tmp_path):

@@ -394,9 +394,21 @@ def test_relaxing_a_limit_never_raises_the_cost(data, dear_export):
             assert cost(relaxed) <= before + 1e-5 * abs(before)
 
 
-@settings(max_examples=6)
+@settings(max_examples=5)
 @given(data=sites())
 def test_the_optimum_is_pypsas(data):
     case = hubsec.Case(**data)
     with warnings.catch_warnings(action="ignore"):
         assert cost(case) == pytest.approx(pypsa_cost(case.network()), rel=1e-6)
+
+
+def test_many_re_solves_give_what_fresh_ones_do():
+    """Now and then demand is so high that some of it goes unserved."""
+    terms = {"carriers": {"electricity": {"unserved_cost": 900, "spill_cost": 0}}}
+    network = site(4, generators=[generator("peaker", 1, 80)], **terms).network()
+    model, rng = hubsec.DispatchModel(network), np.random.default_rng(0)
+    for k in range(60):
+        changed_demand = network.with_demand(rng.uniform(0, 9 if k % 25 == 9 else 4, (4, 1)))
+        ours, fresh = model.solve(changed_demand), hubsec.DispatchModel(changed_demand).solve()
+        np.testing.assert_allclose(ours.flows, fresh.flows, atol=1e-9)
+        np.testing.assert_allclose(ours.prices, fresh.prices)

@@ -8,10 +8,23 @@ from pydantic import BaseModel
 
 from hubsec import __version__
 
+# A checkpoint is found by its case's fingerprint, so keys that the first release did not have count
+# only where they are used. A profile's calendar and height come with its values, and never count.
+_ADDED = {
+    "Case": ("connections", "billing"),
+    "Wind": ("hub_height_m", "measured_height_m", "shear_exponent"),
+    "Planning": ("tax_rate", "whole_year"),
+    "Investment": ("macrs_years", "depreciable"),
+}
+_IMPLIED = {"Profile": ("calendar", "height_m")}
+
 
 def _plain(value: Any) -> Any:
     if isinstance(value, BaseModel):
-        return {key: getattr(value, key) for key in type(value).model_fields}
+        kind, fields = type(value).__name__, type(value).model_fields
+        unused = [key for key in _ADDED.get(kind, ()) if getattr(value, key) == fields[key].default]
+        left_out = {*unused, *_IMPLIED.get(kind, ())}
+        return {key: getattr(value, key) for key in fields if key not in left_out}
     return repr(value)
 
 

@@ -84,7 +84,7 @@ def operating_point(
     if imbalance:  # over many days, regulating would run a battery empty
         held = wiring.stores.start + np.flatnonzero([not s.lossless for s in network.stores])
         lower[held] = upper[held] = planned[held]
-    joined = [] if imbalance else _join_pairs(wiring, dynamics, planned, (lower, upper))
+    joined = [] if imbalance else _join_pairs(wiring, dynamics, step, planned, (lower, upper))
     weather = np.zeros(wiring.size, dtype=bool)
     weather[wiring.units] = [unit.weather is not None for unit in network.units]
     lower[weather], upper[weather] = 0.0, np.inf
@@ -165,15 +165,17 @@ def _limits(
 
 
 def _join_pairs(
-    wiring: Wiring, dynamics: Dynamics, planned: Floats, limits: tuple[Floats, Floats]
+    wiring: Wiring, dynamics: Dynamics, step: int, planned: Floats, limits: tuple[Floats, Floats]
 ) -> list[tuple[int, int]]:
     """Near zero, let a connection of two generators turn round as one. It works in place."""
     (lower, upper), joined = limits, list[tuple[int, int]]()
     for pair in (np.array(each) + wiring.units.start for each in wiring.network.generator_pairs):
         near_zero = (np.abs(planned[pair]) < dynamics.regulation * wiring.scale[pair].max()).all()
         if near_zero and not planned[pair].all() and not np.isin(pair, joined).any():
-            for values in (planned, lower, upper):
-                values[pair] = values[pair].sum(), 0.0
+            buyer, seller = (wiring.network.units[k - wiring.units.start] for k in pair.tolist())
+            planned[pair] = planned[pair].sum(), 0.0
+            lower[pair] = min(_least(seller, step), planned[pair[0]]), 0.0
+            upper[pair] = max(buyer.available[step], upper[pair[0]]), 0.0
             joined.append((int(pair[0]), int(pair[1])))
     return joined
 

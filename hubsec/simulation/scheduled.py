@@ -119,8 +119,8 @@ class ScheduledPlant(Plant):
         leaves the sum to be predicted.
         """
         centre, response, disturbance = point.centre.copy(), point.response.copy(), self.disturbance
-        per_sample = np.sqrt(np.diag(disturbance.covariance) * (1 - disturbance.decay**2))
-        per_sample = np.maximum(per_sample, 1e-12)
+        variance = np.diag(disturbance.covariance) * (1 - disturbance.decay**2)
+        per_sample = np.maximum(np.sqrt(variance), 1e-12)
         if point.backup:
             response += point.backup.moves[:, : len(per_sample)] / per_sample
         for buyer, seller in point.joined:
@@ -135,7 +135,8 @@ class ScheduledPlant(Plant):
 
     def flows(self, point: OperatingPoint, deviations: Floats) -> Floats:
         """Samples by flows, for samples by deviations."""
-        flows = np.clip(point.centre + deviations @ point.response.T, point.lower, point.upper)
+        flows: Floats = point.centre + deviations @ point.response.T
+        flows = np.clip(flows, point.lower, point.upper)
         if point.backup:
             flows = point.backup.balanced(flows, (flows - point.centre) @ point.balance.T)
         for buyer, seller in point.joined:

@@ -6,7 +6,7 @@ from scipy.ndimage import maximum_filter1d
 
 from hubsec.detectors.alarms import Alarms
 from hubsec.support import Floats, Ints
-from hubsec.system.stream import Stream, microseconds
+from hubsec.system.stream import Stream, as_index, microseconds
 
 CONTEXT = 48  # rows on either side of an alarm
 _MOST_CELLS = 2_000_000
@@ -52,6 +52,5 @@ class Excerpts:
         rows = np.arange(max(first - CONTEXT, 0), min(last + CONTEXT + 1, len(times)))
         column = self.channels.index(channel)
         values = np.concatenate([each[:, :, column] for each in self._values])[rows]
-        time = pd.DatetimeIndex(times[rows].view("M8[us]"))
-        time = time.tz_localize("UTC").tz_convert(start.tz) if start.tz else time
+        time = as_index(times[rows], start.tz, name=None)
         return pd.DataFrame(values, time, ["reading", "expected"])

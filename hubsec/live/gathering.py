@@ -13,10 +13,9 @@ from hubsec.formats.tables.clock.pace import rounded_step
 from hubsec.formats.tables.clock.sampler import Rows, Sampler
 from hubsec.formats.tables.conventions import Conventions
 from hubsec.formats.tables.options import TableOptions
-from hubsec.formats.tables.times.zones import as_index
 from hubsec.live.readings import Samples
 from hubsec.support import Ints
-from hubsec.system.stream import Stream, channel_key, microseconds
+from hubsec.system.stream import Stream, as_index, channel_key, microseconds
 
 
 class Gatherer:

@@ -11,6 +11,7 @@ from hubsec.formats.tables.options import TableOptions
 from hubsec.formats.tables.times import stamps, zones
 from hubsec.formats.tables.times.columns import TimeColumns
 from hubsec.support import Bools, Ints
+from hubsec.system.stream import as_index
 
 
 class FeedTimes:
@@ -31,7 +32,7 @@ class FeedTimes:
         columns = self._time_columns(block, names, time_column)
         step_s = options.step_s or (usual.step_s if usual.timeless else None)
         if columns is None or (columns.kind == "none" and not step_s):
-            return zones.as_index(np.zeros(0, dtype=int), None), np.zeros(len(block), dtype=bool)
+            return as_index(np.zeros(0, dtype=int), None), np.zeros(len(block), dtype=bool)
         if columns.kind == "none" and step_s:
             return self._counted(len(block), round(step_s * 1e6)), np.ones(len(block), dtype=bool)
         reading = columns.read(block, options.tz)
@@ -39,9 +40,9 @@ class FeedTimes:
         good = times != stamps.INVALID
         if reading.zoned[good].all():
             zone = options.tz or usual.zone or zones.fixed_zone(reading.abbreviation)
-            return zones.as_index(times[good], zone), good
+            return as_index(times[good], zone), good
         placed = self._placed(times[good], options.tz) if options.tz else times[good]
-        return zones.as_index(placed, options.tz), good
+        return as_index(placed, options.tz), good
 
     def _time_columns(
         self, block: Block, names: list[str], chosen: str | None
@@ -67,7 +68,7 @@ class FeedTimes:
     def _counted(self, rows: int, step_us: int) -> pd.DatetimeIndex:
         times = (max(self.latest_us // step_us + 1, 0) + np.arange(rows)) * step_us
         self.latest_us = int(times[-1])
-        return zones.as_index(times, None)
+        return as_index(times, None)
 
     def _order(self, reading: stamps.Reading) -> str:
         if self.date_order:
@@ -87,7 +88,7 @@ class FeedTimes:
 
     def _placed(self, times_us: Ints, zone: str) -> Ints:
         """Local times in UTC. In the repeated hour, one that has passed is the second one."""
-        index = zones.as_index(times_us, None)
+        index = as_index(times_us, None)
         summer, winter = (
             index.tz_localize(zone, np.full(len(index), dst), "shift_forward").asi8.copy()
             for dst in (True, False)

@@ -39,7 +39,7 @@ class Sizing:
     def capacities(self) -> dict[str, float]:
         return self.design.capacities
 
-    @property
+    @cached_property
     def case(self) -> Case:
         """The sized system on its peak day, for `dispatch` and `defend`."""
         return exported_case(self.design)

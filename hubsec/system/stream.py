@@ -5,6 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import tzinfo
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,14 @@ def is_label_name(name: str) -> bool:
 
 def may_be_label_name(name: str) -> bool:
     return _MAYBE_LABEL_NAME.fullmatch(name.strip()) is not None
+
+
+def as_index(
+    times_us: Ints, zone: str | tzinfo | None, name: str | None = "time"
+) -> pd.DatetimeIndex:
+    """Times that are in UTC if there is a zone to show them in, and otherwise as written."""
+    index = pd.DatetimeIndex(times_us.view("datetime64[us]"), name=name)
+    return index.tz_localize("UTC").tz_convert(zone) if zone else index
 
 
 def microseconds(time: pd.DatetimeIndex) -> Ints:

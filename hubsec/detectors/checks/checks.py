@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from numba import njit
 
 from hubsec.detectors.checks import replay
@@ -15,7 +14,7 @@ from hubsec.detectors.findings import FROZEN, OUT_OF_RANGE, QUIET, REPLAYED, SIL
 from hubsec.detectors.learned.terms import decimals_of
 from hubsec.formats.archive import shaped
 from hubsec.support import Bools, Floats, Ints, Memory
-from hubsec.system.stream import Stream, microseconds
+from hubsec.system.stream import Stream, as_index, microseconds
 
 _KEPT_CELLS = 2_000_000
 _OUTSIDE_ROWS = 3  # a shorter excursion is left to the residuals, and so to the budget
@@ -80,9 +79,7 @@ class Checks:
 
     @classmethod
     def restore(cls, stored: dict[str, Any], channels: tuple[str, ...]) -> "Checks":
-        time = pd.DatetimeIndex(np.asarray(stored["time"], dtype=np.int64).view("M8[us]"))
-        if stored["zone"]:
-            time = time.tz_localize("UTC").tz_convert(stored["zone"])
+        time = as_index(np.asarray(stored["time"], dtype=np.int64), stored["zone"], name=None)
         values = shaped(stored["values"], len(time), len(channels), finite=False)
         return cls(Limits.restore(stored["limits"], len(channels)), Stream(time, channels, values))
 

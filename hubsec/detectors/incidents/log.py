@@ -12,6 +12,7 @@ from hubsec.detectors.incidents import grouping
 from hubsec.detectors.incidents.grouping import REPORT, Incidents, Rows, Suspects
 from hubsec.detectors.incidents.symptoms import KINDS, Symptoms
 from hubsec.support import Floats, Ints, Memory
+from hubsec.system.stream import as_index
 
 Relation: TypeAlias = Callable[[int], str]
 """Says, in channel names, what a channel's expected value follows from."""
@@ -78,8 +79,7 @@ def tabulate(
     kinds = [KINDS[int(code)] for code in figures["kind"]]
 
     def times(values: Floats) -> pd.DatetimeIndex:
-        found = pd.DatetimeIndex(values.astype(np.int64).view("M8[us]"))
-        return found.tz_localize("UTC").tz_convert(zone) if zone else found
+        return as_index(values.astype(np.int64), zone, name=None)
 
     def broken(kind: str, named: Ints, switch: float) -> str:
         if not len(named):

@@ -24,6 +24,7 @@ from hubsec.formats.tables.times import stamps, zones
 from hubsec.formats.tables.times.columns import TimeColumns
 from hubsec.formats.tables.times.weighing import END_NAME, Head
 from hubsec.support import Bools, Floats, Ints
+from hubsec.system.stream import as_index
 
 _START_NAME = re.compile(
     r"start|begin|onset|anfang|début|debut|inicio|(?<![a-z])(?:from|von|van|desde|first)(?![a-z])",
@@ -78,7 +79,7 @@ def read_intervals(
     if zone and not surveys[0].zoned:
         both = zones.to_utc(np.column_stack([starts, ends]).ravel(), zone)
         starts, ends = both[::2], both[1::2]
-    return zones.as_index(starts, zone), zones.as_index(ends, zone), None
+    return as_index(starts, zone), as_index(ends, zone), None
 
 
 def _listing(cells: Cells) -> tuple[Block, Head]:

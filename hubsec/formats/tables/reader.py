@@ -27,7 +27,7 @@ from hubsec.formats.tables.table import MeterTable
 from hubsec.formats.tables.times import zones
 from hubsec.formats.tables.totals import Sums
 from hubsec.support import Ints
-from hubsec.system.stream import Stream, channel_key, is_label_name
+from hubsec.system.stream import Stream, as_index, channel_key, is_label_name
 
 _CELLS_PER_READING = 30  # beyond which a table is mostly empty, and the step must be asked for
 _SMALL_TABLE_CELLS = 20_000_000
@@ -150,7 +150,7 @@ class TableFile:
 
     def _plain_pieces(self, part: Part, times_us: Ints) -> Iterator[MeterTable]:
         channels, zone = part.roles.channels, part.zone(self._options.tz)
-        names, time = tuple(column.name for column in channels), zones.as_index(times_us, zone)
+        names, time = tuple(column.name for column in channels), as_index(times_us, zone)
         units = {column.name: next(iter(column.units)) for column in channels if column.units}
         notes = [*part.notes(), *left_out(part, set()), *_clock_notes(time)]
         sums, done = Sums(np.zeros((0, len(names)))), 0
@@ -180,7 +180,7 @@ class TableFile:
             if absent and (channel_key(name) in standing or name in labels or is_label_name(name)):
                 tracks[name] = Track(np.zeros(0, dtype=int), np.zeros(0))
         if not tracks and found.labels:
-            time = zones.as_index(found.labels.times_us, found.zone)
+            time = as_index(found.labels.times_us, found.zone)
             return MeterTable(Stream(time, (), np.zeros((len(time), 0))), found.labels.values)
         if not any(len(track.values) for track in tracks.values()):
             raise InputError("has no readings")
@@ -198,7 +198,7 @@ class TableFile:
         else:
             rows = sampler.hold(*tabulating.side_by_side(list(tracks.values()), most))
         self.carried = sampler.stored() if clock else None
-        time = zones.as_index(rows.times_us, found.zone)
+        time = as_index(rows.times_us, found.zone)
         table = MeterTable(
             Stream(time, tuple(tracks), rows.values),
             marks and tabulating.labels_of_rows(rows.times_us, marks, hold=clock is not None),
@@ -211,7 +211,7 @@ class TableFile:
         if not self.has_time:
             return None
         first = np.concatenate([track.times_us[:1] for track in found.channels.values()])
-        offset = zones.as_index(first, found.zone)[0].utcoffset() or pd.Timedelta(0)
+        offset = as_index(first, found.zone)[0].utcoffset() or pd.Timedelta(0)
         offset_us = round(offset.total_seconds() * 1e6)
         return infer_clock(found.channels, self._options, self._usual, offset_us)
 

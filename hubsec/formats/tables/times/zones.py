@@ -9,6 +9,7 @@ import pandas as pd
 
 from hubsec.errors import InputError
 from hubsec.support import Bools, Ints
+from hubsec.system.stream import as_index
 
 _HALF_DAY_US = 12 * 3600 * 10**6
 # Those with one common meaning; but CST and its like are taken as North American.
@@ -56,12 +57,6 @@ def fixed_zone(abbreviation: str) -> str:
     if hours % 1:
         return "Australia/Darwin" if abbreviation == "acst" else "Australia/Adelaide"
     return f"Etc/GMT{-int(hours):+d}" if hours else "UTC"
-
-
-def as_index(times_us: Ints, zone: str | None) -> pd.DatetimeIndex:
-    """Times that are in UTC if there is a zone to show them in, and otherwise as written."""
-    index = pd.DatetimeIndex(times_us.view("datetime64[us]"), name="time")
-    return index.tz_localize("UTC").tz_convert(zone) if zone else index
 
 
 def do_not_exist(times_us: Ints, zone: str) -> Bools:

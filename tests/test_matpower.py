@@ -127,7 +127,7 @@ def test_statements_that_rescale_ohms_and_kilowatts_are_applied():
         ("10 35 0.02", "10 36 0.02", "mpc.branch row 2: there is no bus 36"),
         ("100 3000", "100 7000", "cost_curve is not convex"),
         ("3 0.01 10 5 0", "4 1 0.01 10 5", "above quadratic"),
-        ("mpc.gencost", "mpc.cost", "mpc.gencost is missing"),
+        ("mpc.branch", "mpc.lines", "mpc.branch is missing"),
     ],
 )
 def test_what_cannot_be_honoured_is_refused_by_name(load, old, new, message):

@@ -16,10 +16,26 @@ _ADDED = {
     "Planning": ("tax_rate", "whole_year"),
     "Investment": ("macrs_years", "depreciable"),
 }
-_IMPLIED = {"Profile": ("calendar", "height_m")}
+# Nor does what only AC power flow reads, which a MATPOWER file now brings along, unless the work
+# is on an AC environment.
+_VOLTAGE_CONTROL = ("voltage_pu", "slack", "angle_deg", "min_mvar", "max_mvar")
+_IMPLIED = {
+    "Profile": ("calendar", "height_m"),
+    "Case": ("power_factors",),
+    "Bus": ("demand_mvar", "shunt_mvar"),
+    "Demand": ("reactive_mvar", "constant_impedance"),
+    "Connection": _VOLTAGE_CONTROL,
+    "Generator": (*_VOLTAGE_CONTROL, "setpoint_mw", "setpoint_mvar"),
+    "Line": (
+        *("resistance_pu", "charging_pu", "conductance_pu", "tap"),
+        *("ac_reactance_pu", "ac_shift_deg"),
+    ),
+}
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, BaseModel) and getattr(value, "physics", None) == "ac":
+        return value.model_dump()
     if isinstance(value, BaseModel):
         kind, fields = type(value).__name__, type(value).model_fields
         unused = [key for key in _ADDED.get(kind, ()) if getattr(value, key) == fields[key].default]

@@ -1,13 +1,14 @@
 """MATPOWER case files as hubsec grids."""
 
 import math
+import warnings
 from collections import Counter
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from hubsec.errors import InputError
+from hubsec.errors import HubsecWarning, InputError
 from hubsec.formats.files import read_text
 from hubsec.formats.matlab import Script
 from hubsec.support import Floats
@@ -15,9 +16,14 @@ from hubsec.system.grid import BASE_MW
 
 DcModel: TypeAlias = Literal["matpower", "powermodels"]
 
-_ISOLATED = 4
+_PV, _REFERENCE, _ISOLATED = 2, 3, 4  # bus types
 _LEAST_COLUMNS = {"bus": 5, "gen": 10, "branch": 11, "gencost": 4}
-_USED_COLUMNS = {"bus": [0, 1, 2, 4], "gen": [0, 7, 9], "branch": [0, 1, 2, 3, 8, 9, 10]}
+_USED_COLUMNS = {
+    "bus": [0, 1, 2, 3, 4, 5],
+    "gen": [0, 1, 2, 7, 9],
+    "branch": [0, 1, 2, 3, 4, 8, 9, 10],
+}
+_PRICE_BELOW, _PRICE_ABOVE = 30.0, 50.0  # per MWh either side of a set point, if there are no costs
 _UNSUPPORTED = {
     "dcline": "DC links",
     "storage": "storage units",
@@ -46,8 +52,10 @@ def read_grid(
     base = fields.get("baseMVA")
     if not isinstance(base, np.ndarray) or base.size != 1 or not 0 < base.item() < math.inf:
         raise InputError("mpc.baseMVA is missing or is not a positive number")
+    fields.setdefault("gencost", np.zeros(0))
     bus, gen, branch, gencost = (_matrix(fields, name) for name in _LEAST_COLUMNS)
-    if len(gencost) not in (len(gen), 2 * len(gen)):
+    bus = np.pad(bus, ((0, 0), (0, max(9 - bus.shape[1], 0))))  # up to the voltage angle
+    if len(gencost) not in (0, len(gen), 2 * len(gen)):
         raise InputError(f"mpc.gencost has {len(gencost)} rows, but mpc.gen has {len(gen)}")
     _check_numbers(bus, gen, branch)
     live = {number for number, kind in bus[:, :2] if kind != _ISOLATED}
@@ -63,15 +71,45 @@ def read_grid(
     # A shunt draws its conductance at nominal voltage, and does not follow a demand profile.
     shunts = [
         {"name": f"{row[0]:.0f}.shunt", "bus": f"{row[0]:.0f}", "rate": row[4]}
+        | {"constant_impedance": True}
         for row in bus.tolist()
         if row[4] and row[0] in live
     ]
-    generators = [
-        _generator(index, row, cost)
-        for index, (row, cost) in enumerate(zip(gen, gencost, strict=False), start=1)
-        if row[7] > 0 and row[0] in live
-    ]
+    running = [k for k, row in enumerate(gen) if row[7] > 0 and row[0] in live]
+    bus_rows = {row[0]: row for row in bus}
+    generators = [_generator(k + 1, gen[k], bus_rows[gen[k, 0]]) for k in running]
+    if len(gencost):
+        for k, generator in zip(running, generators, strict=True):
+            generator |= _costs(k + 1, gencost[k])
+    else:
+        give_default_costs(generators, float(bus[:, 2].clip(0.0).sum()), path)
     return {"buses": buses, "lines": lines, "generators": generators, "demands": shunts}
+
+
+def give_default_costs(generators: list[dict[str, Any]], load_mw: float, source: object) -> None:
+    """Price the generators of a grid without costs, so that dispatch stays near the set points.
+
+    A power flow puts no limit on its slack, so that can supply all of `load_mw`, or take a surplus.
+    """
+    scheduled = sum(each.get("setpoint_mw", 0.0) for each in generators if not each.get("slack"))
+    for each in generators:
+        setpoint = each.get("setpoint_mw", 0.0)
+        reach = [setpoint, load_mw, load_mw - scheduled] if each.get("slack") else [setpoint]
+        each["capacity_mw"] = max(each["capacity_mw"], *reach)
+        each["min_mw"] = min(each.get("min_mw", 0.0), *reach)
+        if each.get("slack"):  # it is the first to move
+            each["cost_per_mwh"] = (_PRICE_BELOW + _PRICE_ABOVE) / 2
+        else:
+            cost = _PRICE_BELOW * setpoint
+            points = [(-1.0, -_PRICE_BELOW), (0.0, 0.0), (1.0, _PRICE_ABOVE)]
+            each["cost_per_mwh"] = 0.0
+            each["cost_curve"] = [(setpoint + mw, cost + extra) for mw, extra in points]
+    warnings.warn(
+        f"{source}: has no costs, so each generator gets {_PRICE_BELOW:g} per MWh up to its set "
+        f"point and {_PRICE_ABOVE:g} above it, and the slack {(_PRICE_BELOW + _PRICE_ABOVE) / 2:g}",
+        HubsecWarning,
+        stacklevel=2,
+    )
 
 
 def _matrix(fields: dict[str, Any], name: str) -> Floats:
@@ -102,15 +140,16 @@ def _check_numbers(bus: Floats, gen: Floats, branch: Floats) -> None:
 
 def _bus(row: Floats, profile: str | None) -> dict[str, Any]:
     bus: dict[str, Any] = {"name": f"{row[0]:.0f}"}
-    if demand := float(row[2]):
-        bus["demand_mw"] = {"profile": profile, "scale": demand} if profile else demand
-    return bus
+    for key, demand in zip(("demand_mw", "demand_mvar"), row[2:4].tolist(), strict=True):
+        if demand:
+            bus[key] = {"profile": profile, "scale": demand} if profile else demand
+    return bus | ({"shunt_mvar": float(row[5])} if row[5] else {})
 
 
 def _line(index: int, row: Floats, base_mva: float, dc_model: DcModel) -> dict[str, Any]:
-    start, end, r, x, _, rating, _, _, tap, shift = row[:10].tolist()
+    start, end, r, x, charging, rating, _, _, tap, true_shift = row[:10].tolist()
     if dc_model == "matpower":
-        reactance = x * (tap or 1.0)
+        reactance, shift = x * (tap or 1.0), true_shift
     elif r and not x:
         raise InputError(
             f"mpc.branch row {index} has no reactance, so it carries nothing under the "
@@ -124,6 +163,11 @@ def _line(index: int, row: Floats, base_mva: float, dc_model: DcModel) -> dict[s
         "reactance_pu": reactance * BASE_MW / base_mva,
         "shift_deg": shift,
     }
+    line |= {"resistance_pu": r * BASE_MW / base_mva} if r else {}
+    line |= {"charging_pu": charging * base_mva / BASE_MW} if charging else {}
+    line |= {"tap": tap} if tap not in (0, 1) else {}
+    line |= {"ac_reactance_pu": x * BASE_MW / base_mva} if x != reactance else {}
+    line |= {"ac_shift_deg": true_shift} if true_shift != shift else {}
     if rating and rating != math.inf:
         line["rating_mw"] = rating
     low, high = row[11:13].tolist() if len(row) > 12 else (0.0, 0.0)
@@ -133,14 +177,28 @@ def _line(index: int, row: Floats, base_mva: float, dc_model: DcModel) -> dict[s
     return line
 
 
-def _generator(index: int, row: Floats, cost: Floats) -> dict[str, Any]:
-    generator = {
+def _generator(index: int, row: Floats, bus: Floats) -> dict[str, Any]:
+    generator: dict[str, Any] = {
         "name": f"gen-{index}",
         "bus": f"{row[0]:.0f}",
         "capacity_mw": min(float(row[8]), 1e9),
         "min_mw": float(row[9]),
         "cost_per_mwh": 0.0,
+        "setpoint_mw": float(row[1]),
     }
+    if np.isfinite(row[3:5]).all():
+        generator |= {"max_mvar": min(float(row[3]), 1e9), "min_mvar": max(float(row[4]), -1e9)}
+    if bus[1] in (_PV, _REFERENCE):
+        # Files that were made for DC studies often leave the voltage at 0.
+        generator["voltage_pu"] = float(row[5]) if 0.5 <= row[5] <= 1.5 else 1.0
+    else:
+        generator["setpoint_mvar"] = float(row[2])
+    if bus[1] == _REFERENCE:
+        generator |= {"slack": True, "angle_deg": float(np.nan_to_num(bus[8]))}
+    return generator
+
+
+def _costs(index: int, cost: Floats) -> dict[str, Any]:
     model, count = cost[0], int(cost[3])
     size = count * (2 if model == 1 else 1)
     if model not in (1, 2) or not 0 <= size <= len(cost) - 4:
@@ -149,8 +207,8 @@ def _generator(index: int, row: Floats, cost: Floats) -> dict[str, Any]:
         )
     terms = cost[4 : 4 + size]
     if model == 1:
-        return generator | {"cost_curve": terms.reshape(-1, 2).tolist()}
+        return {"cost_curve": terms.reshape(-1, 2).tolist()}
     if terms[:-3].any():
         raise InputError(f"mpc.gencost row {index}: costs above quadratic are not supported")
     square, linear, constant = np.append(np.zeros(3), terms)[-3:].tolist()
-    return generator | {"cost_per_mw2h": square, "cost_per_mwh": linear, "cost_per_h": constant}
+    return {"cost_per_mw2h": square, "cost_per_mwh": linear, "cost_per_h": constant}

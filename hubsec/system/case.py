@@ -3,15 +3,15 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any, Self, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from hubsec.errors import InputError, located, suggest
 from hubsec.support import matched
 from hubsec.system import parts
 from hubsec.system.billing import Billing
-from hubsec.system.definition import Definition, Name, label
+from hubsec.system.definition import Definition, Name, Number, label
 from hubsec.system.expansion import Expansion
 from hubsec.system.expansion_checks import check_expansion
 from hubsec.system.general import Carrier, Converter, Demand, Source, Store
@@ -35,6 +35,14 @@ _ELECTRIC_SECTIONS = ("lines", "connections", "generators", "pv", "wind", "tidal
 _GENERAL_SECTIONS = ("sources", "converters", "stores", "demands", "pipes")
 _SECTIONS = ("buses", *_ELECTRIC_SECTIONS, "hubs", *_GENERAL_SECTIONS)
 
+
+def _power_factor(value: float) -> float:
+    if not 0.1 <= abs(value) <= 1:
+        raise ValueError("must lie between 0.1 and 1, or be that with a minus for leading")
+    return value
+
+
+PowerFactor = Annotated[Number, AfterValidator(_power_factor)]
 
 RESOLVERS: list[Callable[[dict[str, Any]], dict[str, Any]]] = []
 """Replace a case's references to files by their content. `formats` adds the one it has."""
@@ -68,6 +76,7 @@ class Case(Definition):
     expansion: Expansion | None = None
     sharing: Sharing | None = None
     protected_meters: tuple[Name, ...] = ()
+    power_factors: dict[Name, PowerFactor] = Field(default_factory=dict)
 
     @model_validator(mode="before")
     @classmethod

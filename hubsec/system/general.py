@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from hubsec.system import parts
-from hubsec.system.definition import Definition, Efficiency, Loss, Name, NonNegative, Positive
+from hubsec.system.definition import Definition, Efficiency, Flag, Loss, Name, NonNegative, Positive
 from hubsec.system.operation import Commitment, PartLoad, extra_input, switching
 from hubsec.system.parts import Part
 from hubsec.system.series import Sampler, Series
@@ -30,11 +30,24 @@ class Carrier(Definition):
 
 
 class Demand(Definition):
-    """A withdrawal that the operator does not choose. A negative `rate` is an injection."""
+    """A withdrawal that the operator does not choose. A negative `rate` is an injection.
+
+    Under AC power flow it also draws `reactive_mvar`. With `constant_impedance`, both go with the
+    square of the voltage, as a shunt's do.
+    """
 
     name: Name
     bus: Name
     rate: Series
+    reactive_mvar: Series | None = None
+    constant_impedance: Flag = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        numbers = all(isinstance(each, float) for each in (self.rate, self.reactive_mvar or 0.0))
+        if self.constant_impedance and not numbers:
+            raise ValueError("constant_impedance needs numbers, and no series")
+        return self
 
     def parts(self, sample: Sampler) -> Iterator[Part]:
         yield parts.Demand(self.name, self.bus, sample.signed(self, "rate"))

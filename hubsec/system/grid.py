@@ -3,9 +3,9 @@
 import math
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Self
+from typing import Annotated, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from hubsec.system import parts
 from hubsec.system.definition import (
@@ -26,19 +26,27 @@ BASE_MW = 100.0
 
 
 class Bus(Definition):
-    """A place where one carrier balances. A negative `demand_mw` is a fixed injection."""
+    """A place where one carrier balances. A negative `demand_mw` is a fixed injection.
+
+    Under AC power flow it also draws `demand_mvar`, and its capacitors give `shunt_mvar` at
+    1 p.u.; a reactor's is negative.
+    """
 
     name: Name
     carrier: Name = "electricity"
     demand_mw: Series | None = None
     min_pressure_bar: NonNegative = 0.0
     max_pressure_bar: Positive | None = None
+    demand_mvar: Series | None = None
+    shunt_mvar: Number = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         self._require_order("min_pressure_bar", "max_pressure_bar")
         if self.min_pressure_bar and self.max_pressure_bar is None:
             raise ValueError("min_pressure_bar needs max_pressure_bar")
+        if self.carrier != "electricity" and (self.demand_mvar or self.shunt_mvar):
+            raise ValueError(f"it carries {self.carrier}, so it has no reactive power")
         return self
 
     def parts(self, sample: Sampler) -> Iterator[Part]:
@@ -47,9 +55,12 @@ class Bus(Definition):
 
 
 class Line(Definition):
-    """A line under DC power flow, with its reactance per unit on 100 MW.
+    """A line or transformer, with its impedances per unit on 100 MW.
 
-    It loses the share `loss` of what is sent.
+    Dispatch takes `reactance_pu` and `shift_deg` under DC power flow, and a loss of the share
+    `loss` of what is sent. AC power flow takes a pi section, with half of `charging_pu` and
+    `conductance_pu` at each end, behind an ideal transformer of ratio `tap` at the from end.
+    `ac_reactance_pu` and `ac_shift_deg` are for where the DC model's values are not the true ones.
     """
 
     name: Name
@@ -61,6 +72,12 @@ class Line(Definition):
     min_angle_deg: Number | None = None
     max_angle_deg: Number | None = None
     loss: Loss = 0.0
+    resistance_pu: Number = 0.0
+    charging_pu: Number = 0.0
+    conductance_pu: Number = 0.0
+    tap: Positive = 1.0
+    ac_reactance_pu: Number | None = None
+    ac_shift_deg: Number | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -87,11 +104,27 @@ class Line(Definition):
         )
 
 
-class Generator(Definition):
+class VoltageControl(Definition):
+    """What a supply does under AC power flow.
+
+    With `voltage_pu` it holds its bus at that voltage. The `slack` also balances its island, and
+    its bus has the angle `angle_deg`. Supplies at one bus share reactive power in proportion to
+    their ranges, `min_mvar` to `max_mvar`, which are not enforced.
+    """
+
+    voltage_pu: Annotated[Positive, Field(ge=0.5, le=1.5)] | None = None
+    slack: Flag = False
+    angle_deg: Number = 0.0
+    min_mvar: Number | None = None
+    max_mvar: Number | None = None
+
+
+class Generator(VoltageControl):
     """A conventional generator; with a negative `min_mw`, also a load that can be dispatched.
 
     An hour at output p costs `cost_per_h + cost_per_mwh p + cost_per_mw2h p^2`, plus the convex
     `cost_curve` of (MW, cost per hour) points. Without a `commitment` it is always on.
+    `power_flow` runs it at `setpoint_mw`. Unless it holds a voltage, it gives `setpoint_mvar`.
     """
 
     name: Name
@@ -107,6 +140,8 @@ class Generator(Definition):
     initial_mw: Number | None = None
     reserve_cost_per_mwh: NonNegative = 0.0
     commitment: Commitment | None = None
+    setpoint_mw: Number | None = None
+    setpoint_mvar: Number = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -152,7 +187,7 @@ class Generator(Definition):
         )
 
 
-class Connection(Definition):
+class Connection(VoltageControl):
     """A connection to an outside grid, which never imports and exports at once.
 
     `availability` scales both limits. In results the import goes by `name`, and the export, as a

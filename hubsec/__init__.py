@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from hubsec.evaluation.detect import detect
     from hubsec.evaluation.evaluate import evaluate
     from hubsec.evaluation.labels import score_alarms
+    from hubsec.evaluation.power_flow import power_flow
     from hubsec.evaluation.simulate import simulate
     from hubsec.evaluation.train import train
     from hubsec.evaluation.upkeep import accept_change, update_model
@@ -91,6 +92,7 @@ __all__ = [
     "load_detector",
     "load_environment",
     "make_detector",
+    "power_flow",
     "priority_selection",
     "read_table",
     "run_study",
@@ -131,6 +133,7 @@ _MODULES = {
     "evaluation.train": "train",
     "evaluation.upkeep": "accept_change update_model",
     "evaluation.labels": "score_alarms",
+    "evaluation.power_flow": "power_flow",
     "evaluation.simulate": "simulate",
     "expansion.expand": "expand",
     "formats.case_file": "Case save_case",

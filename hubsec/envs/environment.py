@@ -223,11 +223,16 @@ class Environment(Definition):
 EnvironmentLike: TypeAlias = Environment | Case | PathLike
 
 
+def _holds_a_grid(path: Path) -> bool:
+    """Whether it is another tool's network, which can be a case but no environment."""
+    return path.suffix.lower() in ("", ".m", ".json", ".nc") or path.is_dir()
+
+
 def load_environment(source: EnvironmentLike) -> Environment:
     """Read an environment file. A case, by name or file, gets the default meters and attacks."""
     if isinstance(source, Environment):
         return source
-    if isinstance(source, Case) or is_built_in(source) or Path(source).suffix.lower() in ("", ".m"):
+    if isinstance(source, Case) or is_built_in(source) or _holds_a_grid(Path(source)):
         return Environment(case=load_case(source))
     with reading(source) as path:
         data = read_document(path, "environment", FORMAT_VERSION)

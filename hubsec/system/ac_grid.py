@@ -1,0 +1,279 @@
+"""A case's AC grid: its `Circuit`, and how its devices treat reactive power and voltage."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from hubsec.errors import InputError, located
+from hubsec.support import Floats, Ints, matching
+from hubsec.system import parts
+from hubsec.system.case import Case
+from hubsec.system.circuit import Branches, Circuit, Passive, Terms
+from hubsec.system.grid import BASE_MW, Generator, Line, VoltageControl
+from hubsec.system.metering import MeterPoint, meter_points
+from hubsec.system.network import Network
+from hubsec.system.series import Sampler
+
+# Against the largest demand: the highest rating that is a real one, and the full scale of a meter
+# whose line or unit has none.
+_HIGHEST_RATING, _UNRATED = 5.0, 0.2
+
+
+class GridDevice(NamedTuple):
+    """Something with a meter on the grid. A demand for reactive power alone has no `part`.
+
+    `feeds` gives, for each bus, what it injects per MW of a positive and of a negative reading.
+    Its reactive power is at the first of those buses, and has the sign of its active power.
+    """
+
+    name: str
+    part: parts.Demand | parts.Device | None
+    feeds: dict[int, tuple[float, float]]
+    reading: float = 1.0  # of its meter, per unit of its flow
+    reactive_mvar: Floats | None = None  # by step
+    control: VoltageControl | None = None
+    shunt: bool = False
+
+    @property
+    def bus(self) -> int:
+        return next(iter(self.feeds))
+
+    @property
+    def sign(self) -> float:
+        return math.copysign(1.0, self.feeds[self.bus][0])
+
+    @property
+    def rating(self) -> float:
+        match self.part:
+            case parts.Unit():
+                return max(abs(self.part.capacity), abs(self.part.minimum)) * self.reading
+            case parts.Store():
+                return max(self.part.limits(1.0))
+            case parts.Demand():
+                return 1.25 * float(np.abs(self.part.rate).max())
+        return 0.0
+
+    @property
+    def idle(self) -> bool:
+        """Whether it can have no active power, as a synchronous condenser."""
+        if isinstance(self.part, parts.Unit):
+            outward = self.part.seller or self.part.opposite
+            return not (self.rating or outward or (self.control and self.control.slack))
+        return self.part is None
+
+
+@dataclass(frozen=True, eq=False)
+class AcGrid:
+    """`devices` are in the circuit's order. A device's reactive power is `ratio` times its active
+    power plus `fixed_mvar`, both steps by devices, unless it holds a voltage.
+
+    `slacks` are the devices that balance the islands in a power flow.
+    """
+
+    circuit: Circuit
+    devices: tuple[GridDevice, ...]
+    ratio: Floats
+    fixed_mvar: Floats
+    slacks: Ints
+
+    @classmethod
+    def of(cls, case: Case, network: Network) -> "AcGrid":
+        if not case.lines:
+            raise InputError(f"{case.name} has no lines, so it has no power flow or grid state")
+        joined = {bus for line in case.lines for bus in (line.from_bus, line.to_bus)}
+        buses = [node.name for node in network.nodes if node.name in joined]
+        at = {name: index for index, name in enumerate(buses)}
+        with located(case.name):
+            devices = _devices(case, network, at)
+            ratio, fixed_mvar = _reactive_power(case, devices, network.steps)
+        circuit = _circuit(case, at, devices)
+        slacks, island = _slacks(circuit, devices)
+        return cls(
+            _with_references(circuit, devices, slacks, island), devices, ratio, fixed_mvar, slacks
+        )
+
+    def require_impedances(self) -> None:
+        branches = self.circuit.branches
+        for line in np.flatnonzero((branches.resistance == 0) & (branches.reactance == 0)):
+            raise InputError(
+                f'line "{self.circuit.lines[line]}" has no impedance, which dispatch allows but '
+                "power flow and state estimation do not; give it a reactance, or merge its buses"
+            )
+
+
+def _devices(case: Case, network: Network, at: dict[str, int]) -> tuple[GridDevice, ...]:
+    sample = Sampler(case.profiles, case.time)
+    controls: dict[str, VoltageControl] = {each.name: each for each in case.generators}
+    controls |= {each.name: each for each in case.connections}
+    if not any(each.voltage_pu for each in controls.values()):  # a case written for DC
+        controls = {name: each.replace(voltage_pu=1.0) for name, each in controls.items()}
+    reactive = {
+        f"{bus.name}.demand": sample.signed(bus, "demand_mvar")
+        for bus in case.buses
+        if bus.demand_mvar is not None
+    }
+    reactive |= {
+        demand.name: sample.signed(demand, "reactive_mvar")
+        for demand in case.demands
+        if demand.reactive_mvar is not None
+    }
+    shunts = {demand.name for demand in case.demands if demand.constant_impedance}
+    meters: dict[parts.Demand | parts.Device, MeterPoint] = {}
+    for point in meter_points(network):
+        electric = network.node(point.node).carrier == "electricity"
+        if electric and point.kind in ("demand", "unit", "store"):
+            meters[point.part] = point
+    found = []
+    for part, point in meters.items():
+        if isinstance(part, parts.Unit):
+            reading = abs(part.ports[point.node])
+            feeds = {at[n]: (r / reading, r / reading) for n, r in part.ports.items() if n in at}
+            if part.opposite and part.input in at:  # backwards, the grid bears none of the loss
+                outward = network.devices[part.opposite]
+                assert isinstance(outward, parts.Unit)
+                supply = at[part.input]
+                feeds[supply] = feeds[supply][0], 1 / outward.ports[str(outward.input)]
+            device = GridDevice(point.name, part, feeds, reading, None, controls.get(part.name))
+        elif point.node in at:
+            sign = -1.0 if point.kind == "demand" else 1.0
+            device = GridDevice(point.name, part, {at[point.node]: (sign, sign)})
+            device = device._replace(
+                reactive_mvar=reactive.get(part.name), shunt=part.name in shunts
+            )
+        else:
+            continue
+        found += [device] if device.feeds else []
+    for bus in case.buses:
+        if bus.name in at and bus.demand_mw is None and bus.demand_mvar is not None:
+            name = f"{bus.name}.demand"
+            found.append(GridDevice(name, None, {at[bus.name]: (-1.0, -1.0)}, 1.0, reactive[name]))
+    return tuple(found)
+
+
+def _reactive_power(
+    case: Case, devices: tuple[GridDevice, ...], steps: int
+) -> tuple[Floats, Floats]:
+    ratio, fixed = np.zeros((2, steps, len(devices)))
+    names = [device.name for device in devices]
+    for pattern, factor in case.power_factors.items():
+        with located("power_factors"):
+            chosen = matching([pattern], names, "meter on the grid")
+        ratio[:, chosen] = math.copysign(math.sqrt(1 / factor**2 - 1), factor)
+    for k, device in enumerate(devices):
+        if device.reactive_mvar is not None:
+            # A demand keeps its power factor as it drifts, unless it is mostly reactive.
+            rate = device.part.rate if isinstance(device.part, parts.Demand) else np.zeros(steps)
+            follows = np.abs(rate) > np.abs(device.reactive_mvar) / 10
+            ratio[:, k] = np.divide(device.reactive_mvar, rate, np.zeros(steps), where=follows)
+            fixed[:, k] = device.reactive_mvar * ~follows
+        elif isinstance(device.control, Generator):
+            fixed[:, k] = device.control.setpoint_mvar
+    return ratio, fixed
+
+
+def _branch(line: Line, at: dict[str, int]) -> tuple[float, ...]:
+    return (
+        *(at[line.from_bus], at[line.to_bus], line.resistance_pu),
+        line.reactance_pu if line.ac_reactance_pu is None else line.ac_reactance_pu,
+        *(line.charging_pu, line.conductance_pu, line.tap),
+        math.radians(line.shift_deg if line.ac_shift_deg is None else line.ac_shift_deg),
+        *(line.reactance_pu, math.radians(line.shift_deg), line.loss),
+    )
+
+
+def _circuit(case: Case, at: dict[str, int], devices: tuple[GridDevice, ...]) -> Circuit:
+    """The circuit, as yet without references."""
+    start, end, *numbers = np.array([_branch(line, at) for line in case.lines]).T.copy()
+    lines, buses, active = len(start), len(at), len(devices) + len(start)
+    bus_p, bus_q, voltage, first_passive = (2 * lines + k * buses for k in range(4))
+    conductance, susceptance = np.zeros((2, buses))
+    for bus in (bus for bus in case.buses if bus.name in at):
+        susceptance[at[bus.name]] = bus.shunt_mvar / BASE_MW
+    terms: list[tuple[int, int, float, float]] = []
+    passive: list[tuple[int, float]] = []
+
+    def add_passive(meter: int, bus: int, size: float) -> None:
+        terms.append((first_passive + len(passive), meter, 1.0, 1.0))
+        passive.append((bus, size / BASE_MW))
+
+    for k, device in enumerate(devices):
+        if device.shunt and isinstance(device.part, parts.Demand):
+            mw = device.part.rate[0]
+            mvar = 0.0 if device.reactive_mvar is None else device.reactive_mvar[0]
+            conductance[device.bus] += mw / BASE_MW
+            susceptance[device.bus] -= mvar / BASE_MW
+            add_passive(k, device.bus, mw)
+            add_passive(active + k, device.bus, mvar)
+            continue
+        if device.idle:
+            add_passive(k, device.bus, 0.0)
+        else:
+            terms += [(bus_p + bus, k, *factors) for bus, factors in device.feeds.items()]
+        terms.append((bus_q + device.bus, active + k, device.sign, device.sign))
+    for k in range(lines):
+        terms += [(k, len(devices) + k, 1.0, 1.0), (lines + k, active + len(devices) + k, 1.0, 1.0)]
+    terms += [(voltage + bus, 2 * active + bus, BASE_MW, BASE_MW) for bus in range(buses)]
+    quantity, meter, forward, backward = np.array(terms).T
+    passive_bus, size = np.array(passive).reshape(-1, 2).T.copy()
+    return Circuit(
+        tuple(at),
+        tuple(line.name for line in case.lines),
+        tuple(device.name for device in devices),
+        Branches(start.astype(np.int64), end.astype(np.int64), *numbers),
+        conductance,
+        susceptance,
+        Terms(
+            quantity.astype(np.int64), meter.astype(np.int64), forward / BASE_MW, backward / BASE_MW
+        ),
+        Passive(passive_bus.astype(np.int64), size),
+        np.zeros(0, dtype=np.int64),
+        np.zeros(0),
+        _full_scales(case, devices, buses),
+    )
+
+
+def _full_scales(case: Case, devices: tuple[GridDevice, ...], buses: int) -> Floats:
+    """From the case alone, so that an estimate needs no dispatch."""
+    ratings = np.array([d.rating for d in devices] + [n.rating_mw or 0.0 for n in case.lines])
+    mvar = [0.0 if d.reactive_mvar is None else np.abs(d.reactive_mvar).max() for d in devices]
+    ratings[: len(devices)] = np.maximum(ratings[: len(devices)], 1.25 * np.array(mvar))
+    demands = [device.rating for device in devices if isinstance(device.part, parts.Demand)]
+    largest = max(demands, default=0.0) / 1.25 or min(ratings[ratings > 0], default=BASE_MW)
+    real = (ratings > 0) & (ratings <= _HIGHEST_RATING * largest)
+    scales = np.where(real, ratings, _UNRATED * largest)
+    return np.concatenate([scales, scales, np.ones(buses)])
+
+
+def _slacks(circuit: Circuit, devices: tuple[GridDevice, ...]) -> tuple[Ints, Ints]:
+    """One device at each bus that the case marks; for an island without any, its largest supply."""
+    island = connected_components(circuit.adjacency(), directed=False)[1]
+    marked = [k for k, device in enumerate(devices) if device.control and device.control.slack]
+    slacks = sorted({devices[k].bus: k for k in reversed(marked)}.values())
+
+    def fitness(device: GridDevice) -> tuple[bool, bool, bool, float]:
+        outside = device.control is not None and not isinstance(device.control, Generator)
+        holds = bool(device.control and device.control.voltage_pu and not device.idle)
+        return outside, holds, device.control is not None, device.rating
+
+    supplies = [k for k, d in enumerate(devices) if isinstance(d.part, parts.Unit | parts.Store)]
+    served = {island[devices[k].bus] for k in slacks}
+    for k in sorted(supplies, key=lambda k: fitness(devices[k]), reverse=True):
+        if island[devices[k].bus] not in served:
+            served.add(island[devices[k].bus])
+            slacks.append(k)
+    return np.array(slacks, dtype=np.int64), island
+
+
+def _with_references(
+    circuit: Circuit, devices: tuple[GridDevice, ...], slacks: Ints, island: Ints
+) -> Circuit:
+    """An island's reference is its first slack's bus or, if it has no supply, its first bus."""
+    reference = np.unique(island, return_index=True)[1].astype(np.int64)
+    angle = np.zeros(len(reference))
+    for device in (devices[k] for k in slacks[::-1]):
+        reference[island[device.bus]] = device.bus
+        angle[island[device.bus]] = math.radians(device.control.angle_deg) if device.control else 0
+    return replace(circuit, reference=reference, reference_angle=angle)

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from hubsec.evaluation.contest import contest
     from hubsec.evaluation.defend import audit, defend
     from hubsec.evaluation.detect import detect
+    from hubsec.evaluation.estimate import estimate
     from hubsec.evaluation.evaluate import evaluate
     from hubsec.evaluation.labels import score_alarms
     from hubsec.evaluation.power_flow import power_flow
@@ -83,6 +84,7 @@ __all__ = [
     "defend",
     "demo",
     "detect",
+    "estimate",
     "evaluate",
     "expand",
     "export_case",
@@ -128,6 +130,7 @@ _MODULES = {
     "envs.environment": "Environment load_environment",
     "evaluation.contest": "contest",
     "evaluation.defend": "audit defend",
+    "evaluation.estimate": "estimate",
     "evaluation.evaluate": "evaluate",
     "evaluation.detect": "detect",
     "evaluation.train": "train",

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self, TypeAlias, get_args
 
-from pydantic import BeforeValidator, PlainValidator, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from hubsec.system.definition import Definition, Flag, Name, NonNegative, Number, Positive
 
@@ -21,6 +21,12 @@ Kind: TypeAlias = Literal[
     "coordinated-ramp",
 ]
 KINDS: tuple[str, ...] = get_args(Kind)
+CONSISTENT = ("stealthy", "coordinated", "load-redistribution")  # how their names begin
+# Attacks that an AC plant has besides the kinds, by name.
+AC_VARIANTS: dict[str, dict[str, Any]] = {
+    "stealthy-dc": {"kind": "stealthy", "knowledge": "dc"},
+    "stealthy-imperfect": {"kind": "stealthy", "model_error": 0.2},
+}
 STRENGTHS = {"weak": 1.0, "medium": 3.0, "strong": 10.0}
 
 
@@ -50,6 +56,9 @@ class Attack(Definition):
     `strength` is in noise deviations. `size`, a number or a range in the meters' own unit,
     replaces it, as does `share` of the reading for scaling. With `redraw`, size and sign are
     drawn anew at each sample. `plus` adds further attacks, timed from this one's onset.
+
+    On an AC plant, the kinds that keep the equations keep those of AC power flow, unless the
+    attacker's `knowledge` is "dc", or each line's data is off by up to the share `model_error`.
     """
 
     kind: Kind
@@ -66,6 +75,8 @@ class Attack(Definition):
     redraw: Flag = False
     plus: tuple["Attack", ...] = ()
     name: Name | None = None
+    knowledge: Literal["exact", "dc"] = "exact"
+    model_error: Annotated[NonNegative, Field(le=0.9)] = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -75,6 +86,10 @@ class Attack(Definition):
             raise ValueError(f"size does not apply to {self.kind}")
         if self.size and self.size[0] > self.size[1]:
             raise ValueError("size must list its lower end first")
+        if (self.knowledge == "dc" or self.model_error) and not self.kind.startswith(CONSISTENT):
+            raise ValueError(
+                f"{self.kind} uses no model, so knowledge and model_error do not apply"
+            )
         if self.redraw and self.kind != "bias":
             raise ValueError(f"redraw applies to bias, not to {self.kind}")
         return self
@@ -85,7 +100,8 @@ class Attack(Definition):
 
     @property
     def label(self) -> str:
-        return self.name or "+".join([self.kind, *(each.label for each in self.plus)])
+        own = self.kind + "-dc" * (self.knowledge == "dc") + "-imperfect" * bool(self.model_error)
+        return self.name or "+".join([own, *(each.label for each in self.plus)])
 
     @property
     def strength_label(self) -> str:
@@ -94,3 +110,9 @@ class Attack(Definition):
         if self.size:
             return "-".join(f"{end:g}" for end in dict.fromkeys(self.size))
         return self.strength if isinstance(self.strength, str) else f"{self.strength:g}"
+
+
+def at_each_strength(name: str) -> list[Attack]:
+    """A kind of attack, or one of the `AC_VARIANTS`: weak, medium and strong."""
+    keys = AC_VARIANTS.get(name, {"kind": name})
+    return [Attack.parse(keys | {"strength": strength}) for strength in STRENGTHS]

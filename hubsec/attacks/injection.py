@@ -1,17 +1,21 @@
 """One attack under way."""
 
 import math
+from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from hubsec.attacks import vectors
-from hubsec.attacks.attack import Attack
+from hubsec.attacks.attack import CONSISTENT, Attack
+from hubsec.attacks.false_state import FalseState
+from hubsec.errors import InputError
 from hubsec.support import Bools, Floats, Ints
+from hubsec.system.ac_meters import AcMeters
 from hubsec.system.meters import Meters
 
 _RAMPS_S = {"ramp": 60.0, "stealthy-ramp": 300.0, "coordinated-ramp": 300.0}
 _REPLAYED = 60  # samples that the attacker records, and then loops
-_CONSISTENT = ("stealthy", "coordinated", "load-redistribution")
 
 
 class Injection:
@@ -41,6 +45,8 @@ class Injection:
         # Each meter's full offset (for scaling, its share), and what a level gains per sample.
         self._vector: Floats = np.zeros(len(meters))
         self._accrual: Floats = np.zeros(len(meters))
+        self._false_state: FalseState | None = None  # on an AC grid, with its signed size
+        self._size = 0.0
 
     @property
     def falsified(self) -> Bools:
@@ -66,7 +72,11 @@ class Injection:
             hit = np.flatnonzero(self._hit)
             age = np.arange(first + begin, first + end) - self.onset
             readings = readings.copy()
-            readings[begin:end, hit] = self._changed(readings[begin:end, hit], hit, age)
+            if self._false_state:
+                sizes = self._size * self._reached(age)[:, 0]
+                readings[begin:end] += self._false_state.changes(readings[begin:end], sizes)
+            else:
+                readings[begin:end, hit] = self._changed(readings[begin:end, hit], hit, age)
         for part in self._parts:
             readings = part.falsify(readings, first)
         return readings
@@ -74,14 +84,15 @@ class Injection:
     def _begin(self, reading: Floats) -> None:
         attack, meters, rng = self.attack, self._meters, self._rng
         self._begun, deviation = True, meters.deviation(reading)
-        if attack.kind.startswith(_CONSISTENT):
-            vector = vectors.consistent(attack, meters, deviation, rng)
+        if attack.kind.startswith(CONSISTENT):
+            vector, linear = self._consistent(reading)
             scale = attack.deviations
             if attack.size:
                 scale = rng.uniform(*attack.size) / (np.abs(vector).max() or 1.0)
-            self._vector = vector * scale * (attack.sign or rng.choice((-1, 1)))
-            if meters.physics:  # the levels must keep up with the false flows
-                self._accrual = meters.physics.accrual @ self._vector * self._sample_s
+            self._size = scale * (attack.sign or rng.choice((-1, 1)))
+            self._vector, flows = vector * self._size, slice(len(linear))
+            if linear.physics:  # the levels must keep up with the false flows
+                self._accrual[flows] = linear.physics.accrual @ self._vector[flows] * self._sample_s
             self._hit = ((self._vector != 0) | (self._accrual != 0)) & ~meters.protected
             return
         usable = np.isfinite(reading)
@@ -98,11 +109,45 @@ class Injection:
         if not len(self._recorded):
             self._recorded = reading[None].copy()
 
+    def _consistent(self, reading: Floats) -> tuple[Floats, Meters]:
+        """A change of at most one deviation that keeps the equations, and the linear meters."""
+        attack, meters, rng = self.attack, self._meters, self._rng
+        deviation = meters.deviation(reading)
+        if not isinstance(meters, AcMeters):
+            if attack.knowledge == "dc" or attack.model_error:
+                raise InputError('it needs an AC plant: set physics = "ac", or --physics ac')
+            return vectors.consistent(attack, meters, deviation, rng), meters
+        linear, vector = meters.linear, np.zeros(len(meters))
+        pool, on_grid = vectors.pool_of(attack, meters), meters.places >= 0
+        beyond = (pool & ~on_grid)[: len(linear)]
+        if attack.kind == "load-redistribution" or attack.knowledge == "dc" or attack.model_error:
+            beyond[:] = False
+        # The meters beyond the grid have their share of the attacks, with the grid left as it is.
+        if rng.random() * pool[: len(linear)].sum() < beyond.sum():
+            if "beyond" not in meters.shared:
+                meters.shared["beyond"] = replace(
+                    linear, protected=linear.protected | on_grid[: len(linear)]
+                )
+            named = attack.replace(meters=tuple(compress(linear.names, beyond)))
+            vector[: len(linear)] = vectors.consistent(
+                named, meters.shared["beyond"], deviation[: len(linear)], rng
+            )
+        if not vector.any() and (state := FalseState(attack, meters, reading, rng)).peak.any():
+            self._false_state, vector = state, state.peak
+        return vector, linear
+
+    @property
+    def _ramp(self) -> float:
+        """The samples that it takes to reach its full size."""
+        seconds = self.attack.ramp_s or _RAMPS_S.get(self.attack.kind, 0.0)
+        return max(seconds / self._sample_s, 1.0)
+
+    def _reached(self, age: Ints) -> Floats:
+        return np.asarray(np.minimum((age[:, None] + 1) / self._ramp, 1.0))
+
     def _changed(self, values: Floats, hit: Ints, age: Ints) -> Floats:
         attack, rng = self.attack, self._rng
-        vector = self._vector[hit]
-        ramp = (attack.ramp_s or _RAMPS_S.get(attack.kind, 0.0)) / self._sample_s
-        reached = np.minimum((age[:, None] + 1) / max(ramp, 1.0), 1.0)
+        vector, reached = self._vector[hit], self._reached(age)
         match attack.kind:
             case "freeze":
                 return np.broadcast_to(self._recorded[-1, hit], values.shape)
@@ -118,5 +163,5 @@ class Injection:
             draws = rng.uniform(-1, 1, values.shape)
             low, high = attack.size or (0.0, np.abs(vector))
             vector = (attack.sign or np.sign(draws)) * (low + (high - low) * np.abs(draws))
-        summed = (age[:, None] + 1.5 - max(ramp, 1.0) * reached / 2) * reached  # `reached` so far
+        summed = (age[:, None] + 1.5 - self._ramp * reached / 2) * reached  # `reached` so far
         return np.asarray(values + vector * reached + self._accrual[hit] * summed)

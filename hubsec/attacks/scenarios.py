@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from hubsec.attacks.attack import KINDS, Attack
+from hubsec.attacks.attack import AC_VARIANTS, KINDS, Attack
 from hubsec.errors import InputError, choose
 from hubsec.support import HOUR_S
 from hubsec.system.meters import Meters
@@ -29,12 +29,13 @@ def named_attack(
     in hours 10-18. "bursts" is its bias at 80-100 s and 125-147 s. A kind of the test bed runs
     from 10/24 to 18/24 of the span.
     """
-    choose("attack", name, (*SCENARIOS, *KINDS))
+    choose("attack", name, (*SCENARIOS, *KINDS, *AC_VARIANTS))
     begin, length = span_s[0], span_s[1] - span_s[0]
     given = {key: value for key, value in changes.items() if value not in (None, ())}
     keys: dict[str, Any]
-    if name in KINDS:
+    if name in KINDS or name in AC_VARIANTS:
         keys = {"kind": name, "onset_s": begin + length * 10 / 24, "duration_s": length * 8 / 24}
+        keys |= AC_VARIANTS.get(name, {})
     elif name == "bursts":
         shared = {k: v for k, v in given.items() if k in ("strength", "meters", "carrier")}
         second = Attack.parse({"kind": "bias", "onset_s": 45, "duration_s": 22} | shared)

@@ -8,14 +8,15 @@ from hubsec.support import Bools, Floats, Ints, matching
 from hubsec.system.meters import Meters
 
 
-def _pool(attack: Attack, meters: Meters) -> Bools:
-    pool = matching(attack.meters or ("*",), meters.names)
-    return pool & meters.of_carrier(attack.carrier) if attack.carrier else pool
+def pool_of(attack: Attack, meters: Meters) -> Bools:
+    """The meters that the attack may be aimed at."""
+    named = matching(attack.meters or ("*",), meters.names)
+    return named & meters.of_carrier(attack.carrier) if attack.carrier else named
 
 
 def pick(attack: Attack, meters: Meters, usable: Bools, rng: np.random.Generator) -> Ints:
     """Draw the meters to hit. Protected ones are never among them, so there may be none."""
-    pool = _pool(attack, meters) & ~meters.protected
+    pool = pool_of(attack, meters) & ~meters.protected
     candidates = np.flatnonzero(pool & usable if (pool & usable).any() else pool)
     count = attack.count or ("all" if attack.meters else None)
     if count is None:
@@ -45,7 +46,7 @@ def consistent(
     """
     kinds = np.array(meters.kinds)
     held = ~meters.protected & (kinds != "level")
-    pool, moving = _pool(attack, meters) & held, attack.kind == "load-redistribution"
+    pool, moving = pool_of(attack, meters) & held, attack.kind == "load-redistribution"
     if moving:
         movable = meters.consistent(np.isin(kinds, ("demand", "line")))
         loads = (kinds == "demand") & (np.abs(movable).sum(axis=1) > 1e-6)

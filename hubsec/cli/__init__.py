@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 import hubsec
-from hubsec.cli import detecting, operating, planning, studying, training
+from hubsec.cli import detecting, grid, operating, planning, studying, training
 from hubsec.cli.terminal import complain, reporting
 from hubsec.errors import HubsecError, SolveError
 
@@ -42,7 +42,7 @@ def _root(
 app.command()(studying.demo)
 app.add_typer(operating.cases, name="cases")
 for _command in (
-    *(operating.dispatch, operating.simulate),
+    *(operating.dispatch, grid.power_flow, operating.simulate, grid.estimate),
     *(detecting.inspect, training.train, detecting.detect, detecting.watch),
     *(training.accept, training.update),
     *(studying.evaluate, studying.defend, studying.audit),

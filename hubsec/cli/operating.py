@@ -152,13 +152,27 @@ def simulate(
     carrier: options.Carrier = None,
     onset_s: options.OnsetS = None,
     duration_s: options.DurationS = None,
+    physics: options.PowerFlowModel = None,
+    trip: Annotated[
+        str | None, Option(metavar="LINE", help="Take this line of an AC grid out of service.")
+    ] = None,
+    trip_s: Annotated[
+        float | None, Option(help="When, in seconds from the case's start; half way by default.")
+    ] = None,
     seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
     """Write what a case's meters report, with a label column."""
     options.output(out, case)
     table = hubsec.simulate(
-        case, attack, hours=hours, start_h=start_h, seed=seed, **options.attack_settings(context)
+        hubsec.load_environment(case, physics=physics),
+        attack,
+        hours=hours,
+        start_h=start_h,
+        seed=seed,
+        trip=trip,
+        trip_s=trip_s,
+        **options.attack_settings(context),
     )
     table.save(out)
     attacked = 0 if table.labels is None else int(table.labels.sum())

@@ -13,7 +13,10 @@ from hubsec.errors import InputError
 Command: TypeAlias = Callable[..., None]
 
 Case = Annotated[
-    str, Argument(metavar="CASE", help="A built-in name, a TOML file or a MATPOWER .m file.")
+    str,
+    Argument(
+        metavar="CASE", help="A built-in name, or a TOML, MATPOWER, pandapower or PyPSA file."
+    ),
 ]
 Env = Annotated[
     str, Argument(metavar="CASE", help="A built-in name, or a case or environment file.")
@@ -32,6 +35,17 @@ Workers = Annotated[int | None, Option(min=1, help="Processes to use; all cores 
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 FalseAlarms = Annotated[
     str | None, Option(metavar="RATE", help="The false-alarm budget, such as 1/day or 2/month.")
+]
+PowerFlowModel = Annotated[
+    str | None,
+    Option(metavar="ac|dc", help="The grid's power flow, in place of the environment's."),
+]
+CalibrationDays = Annotated[
+    float | None,
+    Option(help="The simulated attack-free days that set the threshold; 20 unless ENV says."),
+]
+MeterMap = Annotated[
+    Path | None, Option(help="A CSV file of channel,meter,scale that ties your tags to the case.")
 ]
 Plugin = Annotated[
     str | None,

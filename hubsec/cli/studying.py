@@ -62,6 +62,8 @@ def evaluate(
         float, Option(help="Attack-free days on which to count false alarms.")
     ] = 10.0,
     false_alarms: options.FalseAlarms = None,
+    physics: options.PowerFlowModel = None,
+    calibration_days: options.CalibrationDays = None,
     out: Annotated[Path | None, Option(help="A folder for the tables.")] = None,
     seed: options.Seed = 0,
     json: options.Json = False,
@@ -79,7 +81,7 @@ def evaluate(
     ]
     made = [hubsec.make_detector(name, false_alarms=false_alarms) for name in names]
     result = hubsec.evaluate(
-        env,
+        hubsec.load_environment(env, physics=physics, calibration_days=calibration_days),
         made,
         options.listed(attacks),
         strengths=options.listed(strengths),

@@ -25,15 +25,14 @@ def train(
     more: Annotated[
         list[Path] | None, Argument(metavar="[FILE]", help="Further files, after --data.")
     ] = None,
-    meter_map: Annotated[
-        Path | None,
-        Option(help="A CSV file of channel,meter,scale that ties your tags to the case."),
-    ] = None,
+    meter_map: options.MeterMap = None,
     detector: Annotated[
         str | None, Option(metavar="NAME", help="A name or MODULE:CLASS; glr is recommended.")
     ] = None,
     recipe: Annotated[Path | None, Option(help="A recipe file, as in models/.")] = None,
     false_alarms: options.FalseAlarms = None,
+    physics: options.PowerFlowModel = None,
+    calibration_days: options.CalibrationDays = None,
     seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
@@ -44,6 +43,11 @@ def train(
         raise InputError("give --detector or --recipe, not both")
     if more and not data:
         raise InputError(f'"{more[0]}" needs a flag in front; for readings it is --data')
+    if (physics or calibration_days is not None) and (data or not env):
+        raise InputError(
+            "--physics and --calibration-days are for --env alone; with --data, the readings "
+            "decide both"
+        )
     data = [*data, *(more or ())] if data else None
     options.output(out, env, *(data or ()), recipe, meter_map)
     chosen, reading = (
@@ -52,7 +56,8 @@ def train(
     )
     fitted = hubsec.train(
         chosen,
-        environment=env,
+        environment=env
+        and hubsec.load_environment(env, physics=physics, calibration_days=calibration_days),
         data=data,
         false_alarms=false_alarms,
         seed=seed,

@@ -22,7 +22,7 @@ class Belief:
     def updated(self, wiring: Wiring, step: int, readings: Floats) -> "Belief":
         """Take in one reading per meter from `step`. Where one is NaN, the belief stays."""
         read = np.full(wiring.size + len(self.levels), np.nan)
-        read[wiring.metered] = readings
+        read[wiring.metered] = readings[: len(wiring.metered)]  # any AC meters come after those
         forecast = wiring.network.demand[step]
         # A forecast near zero says nothing about the ratio.
         telling = np.abs(forecast) > 0.02 * wiring.scale[wiring.demands]

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from hubsec.defence.grid_guard import GridGuard
 from hubsec.detectors.detector import Detector
+from hubsec.detectors.grid import GridModel
 from hubsec.detectors.physics import PhysicsModel, seconds_of
 from hubsec.detectors.residuals import Observer
 from hubsec.detectors.run import SUSPICIOUS
@@ -95,7 +97,7 @@ class FittedGuard:
         return estimates, alarms, self.distrusted & ~before
 
 
-def make_guard(detector: Detector, plant: ScheduledPlant) -> KalmanGuard | FittedGuard:
+def make_guard(detector: Detector, plant: ScheduledPlant) -> KalmanGuard | FittedGuard | GridGuard:
     """The guard that suits the detector's residual model."""
     model = detector.model
     with located("the model does not fit this plant"):
@@ -104,6 +106,8 @@ def make_guard(detector: Detector, plant: ScheduledPlant) -> KalmanGuard | Fitte
             raise InputError("it was trained with other meters; pass its environment as the case")
         if abs(model.step_s / plant.clock.sample_s - 1) > 0.01:
             raise InputError(f"it was trained on one sample every {model.step_s:g} s")
+        if isinstance(model, GridModel):
+            return GridGuard(detector, plant)
         if isinstance(model, PhysicsModel):
             return FittedGuard(detector, model, plant)
         if isinstance(plant, ImperfectDay):

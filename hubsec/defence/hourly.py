@@ -10,6 +10,7 @@ from hubsec.dispatch.model import DispatchModel
 from hubsec.dispatch.rolling import continued
 from hubsec.dispatch.schedule import Schedule
 from hubsec.errors import InputError
+from hubsec.simulation.ac import AcPlant
 from hubsec.simulation.imperfect import ImperfectDay
 from hubsec.simulation.scheduled import Outcome, ScheduledPlant
 from hubsec.support import HOUR_S, Floats, generator
@@ -21,10 +22,10 @@ SAMPLES = 60  # to a step
 
 def coarse(plant: ScheduledPlant) -> ScheduledPlant:
     """The same plant, sampled `SAMPLES` times a step."""
-    if isinstance(plant, ImperfectDay):
+    if isinstance(plant, ImperfectDay | AcPlant):
         raise InputError(
             "the attacker's and the operator's environments run on the ideal plant only; "
-            "use an environment without [differences]"
+            'use an environment without [differences] or physics = "ac"'
         )
     sample_s = plant.schedule.network.step_h * HOUR_S / min(SAMPLES, plant.clock.per_step)
     metering: Metering = plant.metering.replace(sample_s=sample_s)

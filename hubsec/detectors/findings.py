@@ -7,6 +7,9 @@ from hubsec.support import Floats, Ints
 # What can be wrong with a meter, whatever the residuals say. A positive code raises an alarm by
 # itself. A silent meter does so once, and is STILL_SILENT from then on.
 STILL_SILENT, SOUND, FROZEN, REPLAYED, QUIET, STEPPED, OUT_OF_RANGE, SILENT = range(-1, 7)
+# The same for a line that has tripped, on the channel that stands for it. The codes between are
+# those of the other kinds of incident.
+STILL_TRIPPED, TRIPPED = -2, 11
 
 
 class Findings(NamedTuple):

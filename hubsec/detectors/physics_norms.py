@@ -40,7 +40,7 @@ def _window_sizes(residuals: Floats, length: int) -> tuple[Floats, Floats]:
     return np.sqrt(squares / count), largest[-1]
 
 
-def _scales(residuals: Floats, drift: Floats) -> Floats:
+def sum_scales(residuals: Floats, drift: Floats) -> Floats:
     """Windows by columns: the size of a window's sum without attack, with room for `drift`."""
     scales = np.full((len(WINDOWS), residuals.shape[1]), np.inf)
     for w, length in enumerate(WINDOWS[len(residuals) / _LEAST_WINDOWS >= WINDOWS]):
@@ -55,7 +55,7 @@ def _scales(residuals: Floats, drift: Floats) -> Floats:
 def window_scales(residuals: Floats, drift: Floats, quick: bool) -> Floats:
     """Windows by columns, for both blocks. `drift` is what the second must allow for."""
     meters = len(drift)
-    scales = _scales(residuals, np.append(np.zeros(meters), drift))
+    scales = sum_scales(residuals, np.append(np.zeros(meters), drift))
     if quick:
         scales[_LONGEST_JUMP < WINDOWS, :meters] = np.inf
         scales[:, meters:] = np.maximum(scales[:, meters:], (_SHARED * np.sqrt(WINDOWS))[:, None])
@@ -89,4 +89,4 @@ def norms_with_energy(pieces: Iterator[Floats], scales: Floats) -> Norms:
     root = np.cbrt(squares / scales.shape[1], dtype=float)
     norms = Norms(scales, float(root.mean()), max(float(root.std()), 0.01), softness=4.0)
     energy = norms.standard_energy(root)[:, None].astype(np.float32)
-    return replace(norms, scales=np.hstack([scales, _scales(energy, np.array(_ENERGY_DRIFT))]))
+    return replace(norms, scales=np.hstack([scales, sum_scales(energy, np.array(_ENERGY_DRIFT))]))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hubsec.detectors.grid import GridModel
 from hubsec.detectors.learned.regressions import solve
 from hubsec.detectors.learned.terms import BLOCKS, EARLIER, USUAL
 from hubsec.detectors.physics import PhysicsModel
@@ -13,9 +14,20 @@ _NAMED = 4
 _MINOR = 0.1  # of the largest term
 
 
-def relation(model: ResidualModel, channel: int) -> str:
+def relation(model: ResidualModel, channel: int, tripped: bool = False) -> str:
     """A sentence on the relation that an unexpected reading of this channel breaks."""
-    if isinstance(model, Estimator):
+    if isinstance(model, GridModel):
+        circuit, meters = model.grid.circuit, model.grid.channels.meters
+        if tripped:
+            lines = [circuit.lines[k] for k in np.flatnonzero(model.grid.trip_channels == channel)]
+            return (
+                f"line {' or '.join(lines)} is out of service; the meters fit the grid without it"
+            )
+        if model.rest and channel >= len(meters):
+            return relation(model.rest, model.rest.channels.index(model.channels[channel]))
+        bus = circuit.buses[circuit.meter_bus[meters[channel]]]
+        sources = [f"the power flow around bus {bus}"]
+    elif isinstance(model, Estimator):
         sources = ["the schedule", "the other meters"]
     elif not isinstance(model, PhysicsModel):
         sources = _regressors(model, channel)

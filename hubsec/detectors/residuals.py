@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 from hubsec.detectors import evidence
 from hubsec.detectors.evidence import Evidence, Norms
 from hubsec.detectors.findings import Findings
+from hubsec.detectors.grid import GridModel
 from hubsec.detectors.learned.first_release import FirstReleaseModel
 from hubsec.detectors.learned.model import LearnedModel
 from hubsec.detectors.physics import PhysicsModel
@@ -13,7 +14,7 @@ from hubsec.support import Floats, Memory, copied
 from hubsec.system.stream import Stream
 
 Learned: TypeAlias = LearnedModel | FirstReleaseModel
-ResidualModel: TypeAlias = Estimator | Learned | PhysicsModel
+ResidualModel: TypeAlias = Estimator | Learned | PhysicsModel | GridModel
 
 
 def norms_of(model: ResidualModel) -> Norms:
@@ -26,7 +27,7 @@ def norms_of(model: ResidualModel) -> Norms:
 
 def restore_model(kind: str, stored: dict[str, Any]) -> ResidualModel:
     learned = LearnedModel if "tracking" in stored else FirstReleaseModel
-    kinds: tuple[type[ResidualModel], ...] = (Estimator, learned, PhysicsModel)
+    kinds: tuple[type[ResidualModel], ...] = (Estimator, learned, PhysicsModel, GridModel)
     return {each.kind: each for each in kinds}[kind].restore(stored)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from hubsec.detectors.alarms import runs_of
 from hubsec.detectors.changes import Change, redone, undone
+from hubsec.detectors.grid import GridModel
 from hubsec.detectors.physics import PhysicsModel, seconds_of
 from hubsec.detectors.residuals import ResidualModel
 from hubsec.errors import InputError
@@ -16,18 +17,49 @@ from hubsec.system.stream import Stream, find_channels
 _REACTION = 10  # rows under alarm between two looks for the falsified meters
 
 
-class Restoration:
-    """Feed it consecutive pieces of a stream, each with its alarms.
+def make_restoration(
+    model: ResidualModel, changes: Sequence[Change] = ()
+) -> "Restoration | GridRestoration":
+    """Feed the result consecutive pieces of a stream, each with its alarms.
 
     Channels outside the case, and those that no equation checks, stay as they were read.
     """
+    if isinstance(model, GridModel):
+        return GridRestoration(model, changes)
+    if isinstance(model, PhysicsModel):
+        return Restoration(model, changes)
+    raise InputError(
+        "restoring readings needs a model of the case's equations as the plant keeps them; "
+        "train one with both --env and --data"
+    )
 
-    def __init__(self, model: ResidualModel, changes: Sequence[Change] = ()) -> None:
-        if not isinstance(model, PhysicsModel):
-            raise InputError(
-                "restoring readings needs a model of the case's equations as the plant keeps them; "
-                "train one with both --env and --data"
-            )
+
+class GridRestoration:
+    """By the state estimate of an AC grid, without its bad meters."""
+
+    def __init__(self, model: GridModel, changes: Sequence[Change]) -> None:
+        self._model, self._changes, self._rest = model, changes, None
+        self._means = model.start()["means"]
+        if isinstance(model.rest, PhysicsModel):
+            places = {channel: k for k, channel in enumerate(model.rest_columns.tolist())}
+            own = [c._replace(channel=places[c.channel]) for c in changes if c.channel in places]
+            self._rest = Restoration(model.rest, own)
+
+    def feed(self, stream: Stream, alarm: Bools) -> Stream:
+        grid, names = self._model.grid, self._model.grid.channels.names
+        tied = [change for change in self._changes if change.channel < len(names)]
+        own, columns = undone(stream.select(names), tied), find_channels(names, stream.channels)
+        fit = grid.diagnose(own.values, self._means)[1].last
+        estimates = np.where(fit.converged[:, None], grid.as_read(fit.estimates), own.values)
+        values = (self._rest.feed(stream, alarm) if self._rest else stream).values.astype(float)
+        values[:, columns] = redone(estimates, own, tied)
+        return Stream(stream.time, stream.channels, values)
+
+
+class Restoration:
+    """By the case's equations as they were fitted to the plant."""
+
+    def __init__(self, model: PhysicsModel, changes: Sequence[Change]) -> None:
         self._model, self._restorer = model, Restorer(model.equations)
         self._memory, self._changes = model.equations.start(), changes
 

@@ -17,10 +17,9 @@ from hubsec.detectors.checks.screening import Stretch, describe, screen
 from hubsec.detectors.coverage import Coverage
 from hubsec.detectors.evidence import Evidence
 from hubsec.detectors.learned.fitting import fit_model
-from hubsec.detectors.learned.history import usable
+from hubsec.detectors.learned.history import MOST_CHANNELS, usable
 from hubsec.detectors.residuals import Observer, ResidualModel
 from hubsec.errors import HubsecWarning
-from hubsec.estimation.estimator import Estimator
 from hubsec.simulation.plant import Plant
 from hubsec.support import DAY_S, Floats, Ints, generator, track
 from hubsec.system.meters import Meters
@@ -131,7 +130,7 @@ class PlantTraining(Training):
         seed: int = 0,
         false_alarms_per_day: float = 1.0,
         calibration_days: float = 10.0,
-        estimator: Estimator | None = None,
+        estimator: ResidualModel | None = None,
     ) -> None:
         self.plant, self.meters, self.model = plant, plant.meters, estimator or plant.estimator()
         self.attacks, self.seed, self.false_alarms_per_day = attacks, seed, false_alarms_per_day
@@ -149,13 +148,15 @@ class PlantTraining(Training):
         return self.plant.stream(first, self.plant.readings(first, count, rng))
 
 
-def screened(stream: Stream) -> tuple[Stream, Checks, tuple[Stretch, ...]]:
+def screened(
+    stream: Stream, most_channels: int = MOST_CHANNELS
+) -> tuple[Stream, Checks, tuple[Stretch, ...]]:
     """A recorded history without its stuck stretches, the checks that it gives, and those."""
-    stream = usable(stream)
+    stream = usable(stream, most_channels)
     clean, stretches = screen(stream)
     for text in describe(stretches):
         warnings.warn(text, HubsecWarning, stacklevel=3)
-    clean = usable(clean)
+    clean = usable(clean, most_channels)
     return clean, Checks.fit(stream.select(clean.channels), clean), stretches
 
 

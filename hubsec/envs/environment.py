@@ -2,34 +2,43 @@
 
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Self, TypeAlias
+from typing import Annotated, Any, Literal, Self, TypeAlias
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from hubsec.attacks.attack import KINDS, STRENGTHS, Attack
+from hubsec.attacks.attack import AC_VARIANTS, KINDS, Attack, at_each_strength
 from hubsec.attacks.injection import Injection
 from hubsec.cases import is_built_in, load_case
 from hubsec.detectors.calibration import per_day
+from hubsec.detectors.grid_training import GridTraining
 from hubsec.detectors.physics_training import PhysicsTraining
+from hubsec.detectors.residuals import ResidualModel
 from hubsec.detectors.training import SIMPLE_ATTACKS, PlantTraining, Training
 from hubsec.dispatch.exact import solve_dispatch
+from hubsec.envs.load_shapes import Shape, with_load_shapes
 from hubsec.errors import InputError, located
 from hubsec.estimation.estimator import Estimator
 from hubsec.formats.documents import read_document
 from hubsec.formats.files import PathLike, reading
+from hubsec.simulation.ac import IdealAcPlant
 from hubsec.simulation.differences import Differences
 from hubsec.simulation.imperfect import ImperfectPlant
 from hubsec.simulation.plant import Plant
 from hubsec.simulation.random_walk import RandomWalk, RandomWalkPlant
 from hubsec.simulation.scheduled import ScheduledPlant
 from hubsec.simulation.settings import Dynamics
-from hubsec.support import generator
+from hubsec.support import DAY_S, generator
+from hubsec.system.ac_grid import AcGrid
+from hubsec.system.ac_meters import AcMeters
 from hubsec.system.case import Case
 from hubsec.system.definition import Count, Definition, Name, Positive
 from hubsec.system.metering import Metering
+from hubsec.system.stream import Stream
 
 FORMAT_VERSION = 1
+
+_GRID_HISTORY = 2048  # samples from which the usual size of the residuals is taken
 
 Rate = Annotated[float, Field(strict=True, ge=1e-6, le=1)]
 
@@ -82,7 +91,8 @@ class Environment(Definition):
     `attacks` are tested, and `training_attacks` are shown to rules that learn. By default they
     are every kind that the plant allows, and the first four kinds, at all three strengths.
     With `differences`, the true plant departs from the case, and detectors get only the case and
-    some days of that plant's history.
+    some days of that plant's history. With `physics = "ac"` the grid follows AC power flow, and has
+    reactive and voltage meters too. `load_shapes` turn a case of one hour into a day.
     """
 
     case: Case
@@ -96,6 +106,8 @@ class Environment(Definition):
     training_attacks: Attacks = ()
     false_alarms: Budget = "1/day"
     calibration_days: Annotated[Positive, Field(ge=0.01, le=10_000)] = 20.0
+    physics: Literal["dc", "ac"] = "dc"
+    load_shapes: tuple[Shape, ...] = ()
 
     @model_validator(mode="before")
     @classmethod
@@ -107,6 +119,11 @@ class Environment(Definition):
     def _check(self) -> Self:
         if self.differences and self.random_walk:
             raise ValueError("differences need a scheduled plant, so random_walk cannot be set too")
+        if self.random_walk and self.physics == "ac":
+            raise ValueError('random_walk is a DC plant, so physics cannot be "ac"')
+        if self.load_shapes:
+            with located("load_shapes"):  # the instance is frozen, but not yet in anyone's hands
+                vars(self)["case"] = with_load_shapes(self.case, self.load_shapes)
         return self
 
     @property
@@ -146,7 +163,13 @@ class Environment(Definition):
         with located(self.title):
             if self.random_walk:
                 return RandomWalkPlant(schedule, self.random_walk, self.meters.sample_s)
-            ideal = ScheduledPlant(schedule, self.meters, self.dynamics, self.case.protected_meters)
+            if self.physics == "ac":
+                ideal: ScheduledPlant = IdealAcPlant(
+                    self.case, schedule, self.meters, self.dynamics
+                )
+            else:
+                protected = self.case.protected_meters
+                ideal = ScheduledPlant(schedule, self.meters, self.dynamics, protected)
             if self.differences is None:
                 return ideal
             return ImperfectPlant(self.case, ideal, self.differences, self.differences.seed or 0)
@@ -169,7 +192,7 @@ class Environment(Definition):
     def tested(self) -> tuple[Attack, ...]:
         if self.attacks:
             return self.checked(self.attacks)
-        every = [Attack.parse({"kind": k, "strength": s}) for k in KINDS for s in STRENGTHS]
+        every = [attack for name in (*KINDS, *AC_VARIANTS) for attack in at_each_strength(name)]
         return tuple(attack for attack in every if self._allows(attack))
 
     def _allows(self, attack: Attack) -> bool:
@@ -201,9 +224,7 @@ class Environment(Definition):
         """The data to fit detectors on. Tests draw from other streams, whatever `seed` is."""
         if isinstance(plant := self.drawn(seed).plant, ImperfectPlant):
             with located(f"{self.title}: its history"):
-                training = PhysicsTraining(
-                    plant.recorded(), self.case.network(), self.meters, None, seed, plant.seed
-                )
+                training = self._on_history(plant.recorded(), seed, plant.seed)
             training.attacks = self._shown
             training.false_alarms_per_day = per_day(self.false_alarms)
             # Example attacks can then follow the case's equations, unless gaps cost a meter.
@@ -216,8 +237,27 @@ class Environment(Definition):
             seed=seed,
             false_alarms_per_day=per_day(self.false_alarms),
             calibration_days=self.calibration_days,
-            estimator=self.estimator,
+            estimator=self._exact_grid_model if self.physics == "ac" else self.estimator,
         )
+
+    def _on_history(self, history: Stream, seed: int, plant_seed: int | None) -> PhysicsTraining:
+        network, exact = self.case.network(), self.differences is None
+        if self.physics == "dc":
+            return PhysicsTraining(history, network, self.meters, None, seed, plant_seed)
+        grid = AcGrid.of(self.case, network)
+        return GridTraining(
+            history, network, grid, self.meters, None, seed, plant_seed, exact=exact
+        )
+
+    @cached_property
+    def _exact_grid_model(self) -> ResidualModel:
+        """The state estimator of an ideal AC plant. Hubs on it get equations fitted to two days."""
+        plant = self.plant
+        assert isinstance(plant.meters, AcMeters)
+        hubs = (plant.meters.places < 0).any()
+        count = max(_GRID_HISTORY, plant.clock.samples(2 * DAY_S) if hubs else 0)
+        history = plant.stream(0, plant.readings(0, count, generator(0, "grid history")))
+        return self._on_history(history, 0, None).model
 
 
 EnvironmentLike: TypeAlias = Environment | Case | PathLike
@@ -228,8 +268,42 @@ def _holds_a_grid(path: Path) -> bool:
     return path.suffix.lower() in ("", ".m", ".json", ".nc") or path.is_dir()
 
 
-def load_environment(source: EnvironmentLike) -> Environment:
-    """Read an environment file. A case, by name or file, gets the default meters and attacks."""
+def load_environment(
+    source: EnvironmentLike, *, physics: str | None = None, calibration_days: float | None = None
+) -> Environment:
+    """Read an environment file. A case, by name or file, gets the default meters and attacks.
+
+    Parameters
+    ----------
+    source : str, Path, Case or Environment
+        An environment file, or anything that `load_case` takes.
+    physics : {"ac", "dc"}, optional
+        The grid's power flow, in place of the file's.
+    calibration_days : float, optional
+        The attack-free days that set a detector's threshold, in place of the file's. On a plant
+        with differences, that is the length of its history.
+
+    Returns
+    -------
+    Environment
+
+    Examples
+    --------
+    >>> hubsec.load_environment("ieee14", physics="ac").plant.meters.names[-1]
+    '14.voltage'
+    """
+    environment, changes = _read_environment(source), dict[str, Any]()
+    if physics is not None:
+        changes["physics"] = physics
+    if calibration_days is not None:
+        environment.replace(calibration_days=calibration_days)  # refuses it in its own name
+        changes["calibration_days"] = calibration_days
+        if environment.differences:
+            changes["differences"] = environment.differences.replace(history_days=calibration_days)
+    return environment.replace(**changes) if changes else environment
+
+
+def _read_environment(source: EnvironmentLike) -> Environment:
     if isinstance(source, Environment):
         return source
     if isinstance(source, Case) or is_built_in(source) or _holds_a_grid(Path(source)):

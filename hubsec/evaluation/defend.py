@@ -1,5 +1,6 @@
 """What an attack costs, and how much of that a defence wins back."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,9 @@ from hubsec.defence.loop import Operation, operate
 from hubsec.defence.settlement import check_priced
 from hubsec.dispatch.flows import totals
 from hubsec.envs.environment import EnvironmentLike, load_environment
+from hubsec.errors import HubsecWarning
 from hubsec.evaluation.evaluate import fitted
+from hubsec.system.ac_meters import AcMeters
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,4 +109,9 @@ def audit(case: EnvironmentLike, *, time_limit_s: float = 5.0) -> Audit:
 
     The search for one meter stops after `time_limit_s`; its index is then marked as not proven.
     """
-    return audit_meters(load_environment(case).plant.meters, time_limit_s)
+    meters = load_environment(case).plant.meters
+    if isinstance(meters, AcMeters):
+        text = "the audit is under DC power flow, so it leaves out the reactive and voltage meters"
+        warnings.warn(text, HubsecWarning, stacklevel=2)
+        meters = meters.linear
+    return audit_meters(meters, time_limit_s)

@@ -13,7 +13,7 @@ import pandas as pd
 from hubsec.catalogue import DetectorLike
 from hubsec.detectors.alarms import Digest, runs_of
 from hubsec.detectors.detector import Detector, conventions_of
-from hubsec.detectors.restoring import Restoration
+from hubsec.detectors.restoring import make_restoration
 from hubsec.detectors.state import read_state, write_state
 from hubsec.errors import HubsecWarning, InputError, some
 from hubsec.evaluation.excerpts import Excerpts
@@ -189,7 +189,7 @@ def detect(
     """
     detector = model if isinstance(model, Detector) else Detector.load(model)
     options, run = options or TableOptions(), detector.start()
-    restoration = Restoration(detector.model, detector.changes) if restored else None
+    restoration = make_restoration(detector.model, detector.changes) if restored else None
     for path in filter(None, (state, incidents)):
         check_writable(path)
     feed: dict[str, Any] = {}  # what a watch has stored beside the run

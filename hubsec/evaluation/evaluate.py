@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hubsec.attacks.attack import KINDS, STRENGTHS, Attack
+from hubsec.attacks.attack import AC_VARIANTS, KINDS, Attack, at_each_strength
 from hubsec.catalogue import DetectorLike, make_detector
 from hubsec.detectors.detector import Detector, fit_together
-from hubsec.detectors.physics import PhysicsModel
 from hubsec.detectors.training import SIMPLE_ATTACKS
 from hubsec.envs.environment import Environment, EnvironmentLike, load_environment
 from hubsec.errors import HubsecWarning, InputError, choose
@@ -121,9 +120,10 @@ def select_attacks(
         if isinstance(attack, Attack):
             chosen.append(attack)
             continue
-        choose("attack", attack, dict.fromkeys([*(a.label for a in environment.attacks), *KINDS]))
+        known = [*(each.label for each in environment.attacks), *KINDS, *AC_VARIANTS]
+        choose("attack", attack, dict.fromkeys(known))
         listed = [each for each in environment.attacks if each.label == attack]
-        chosen += listed or [Attack.parse({"kind": attack, "strength": s}) for s in STRENGTHS]
+        chosen += listed or at_each_strength(attack)
     for strength in strengths or ():
         choose("strength", strength, dict.fromkeys(attack.strength_label for attack in chosen))
     return environment.checked(
@@ -135,7 +135,7 @@ def fitted(environment: Environment, detectors: Sequence[Detector], seed: int) -
     """Fit those of the detectors that are not fitted yet, all on the same data."""
     differences = environment.drawn(seed).differences
     for detector in (detector for detector in detectors if detector.is_fitted and differences):
-        own = detector.model.plant_seed if isinstance(detector.model, PhysicsModel) else None
+        own = getattr(detector.model, "plant_seed", None)
         if differences and own not in (None, differences.seed):
             warnings.warn(
                 f"{detector.label} was trained on the plant of seed {own}, but this is that of "

@@ -1,6 +1,7 @@
 """Meter tables from a simulated plant."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from hubsec.attacks.scenarios import named_attack
 from hubsec.envs.environment import EnvironmentLike, load_environment
 from hubsec.errors import InputError
 from hubsec.formats.tables.table import MeterTable
+from hubsec.simulation.ac import AcPhysics
 from hubsec.support import HOUR_S, Floats, generator
 
 _MOST_VALUES = 150_000_000
@@ -23,13 +25,16 @@ def simulate(
     hours: float | None = None,
     start_h: float = 0.0,
     seed: int = 0,
+    trip: str | None = None,
+    trip_s: float | None = None,
     **attack_settings: Any,
 ) -> MeterTable:
     """Return what the meters report over `hours`, by default the case's horizon.
 
     The plant follows the day-ahead schedule, which repeats. The labels mark the attack, whose
     times count from the start of the case. With the same seed, only the attack differs.
-    The seed also draws an environment's differences.
+    The seed also draws an environment's differences. On an AC plant the line `trip` goes out of
+    service at `trip_s`, by default half way; that is no attack, so it has no label.
     """
     environment = load_environment(case).drawn(seed)
     plant, clock = environment.plant, environment.plant.clock
@@ -48,10 +53,22 @@ def simulate(
     elif given := [key for key, value in attack_settings.items() if value not in (None, ())]:
         raise InputError(f"{given[0]} needs an attack by name")
     # The seed is tied to an imperfect plant, so its files get other noise by their start.
-    noise = generator(seed, "simulate", first if environment.differences else 0)
-    values = plant.readings(first, count, noise)
+    noise = partial(generator, seed, "simulate", first if environment.differences else 0)
+    values = plant.readings(first, count, noise())
     labels: Floats = np.zeros(count)
     notes = []
+    if trip is not None:
+        row = count // 2 if trip_s is None else trip_s / clock.sample_s - first
+        if not isinstance(ac := getattr(plant, "ac", None), AcPhysics):
+            raise InputError('a trip needs an AC plant: set physics = "ac", or --physics ac')
+        if not 0 <= row < count:
+            raise InputError(f"the trip at {trip_s:g} s is outside the run")
+        row = int(row)
+        with ac.without(trip):
+            values[row:] = plant.readings(first, count, noise())[row:]
+        notes.append(f"tripped: {trip} at {(first + row) * clock.sample_s:g} s")
+    elif trip_s is not None:
+        raise InputError("trip_s needs a line to trip")
     if attack:
         environment.checked((attack,), allow_blocked=True)
         injection = Injection(
@@ -60,7 +77,7 @@ def simulate(
         values = injection.falsify(values, first)
         labels = injection.active(first, count) * 1.0
         names = [plant.meters.names[k] for k in np.flatnonzero(injection.falsified)]
-        notes = [f"falsified: {'|'.join(names) or 'none'}"]
+        notes.insert(0, f"falsified: {'|'.join(names) or 'none'}")
     # As a real export is, rounded: to a hundredth of the least noise or finer.
     scale = 10.0 ** np.array([max(2 - math.floor(math.log10(f)), 0) for f in plant.meters.floor])
     return MeterTable(

@@ -7,17 +7,31 @@ import pandas as pd
 from hubsec.catalogue import RECOMMENDED, DetectorLike, make_detector
 from hubsec.detectors.calibration import per_day
 from hubsec.detectors.detector import Detector, Readings, as_stream
+from hubsec.detectors.grid_training import GridTraining
 from hubsec.detectors.physics_training import PhysicsTraining
 from hubsec.envs.environment import EnvironmentLike, load_environment
 from hubsec.errors import HubsecWarning, InputError, located
+from hubsec.estimation.grid.channels import GridChannels
 from hubsec.formats.files import PathLike
 from hubsec.formats.meter_map import tie_channels
 from hubsec.formats.tables.options import TableOptions
 from hubsec.formats.tables.reader import read_table
 from hubsec.formats.tables.sources import Paths, place_of
 from hubsec.formats.tables.table import MeterTable
+from hubsec.system.ac_grid import AcGrid
 from hubsec.system.metering import meter_points
 from hubsec.system.stream import Stream
+
+
+def as_table(
+    data: Paths | MeterTable | Readings, options: TableOptions | None
+) -> tuple[MeterTable, str]:
+    """Readings in any form as a table, and the place that messages about them should name."""
+    if isinstance(data, Stream | pd.DataFrame):
+        return MeterTable(as_stream(data).without_labels(), None, ()), ""
+    return (
+        (data, "") if isinstance(data, MeterTable) else (read_table(data, options), place_of(data))
+    )
 
 
 def attack_free(table: MeterTable) -> Stream:
@@ -47,7 +61,8 @@ def train(
     detector : str or Detector
         A name such as "glr", a recipe file, or "module:Class".
     environment : str, Path, Case or Environment, optional
-        Alone, the plant to simulate. With `data`, the case whose equations are fitted to it.
+        Alone, the plant to simulate. With `data`, the case whose equations are fitted to it:
+        those of AC power flow if it has reactive or voltage meters.
     data : str, Path, a list of them, or DataFrame, optional
         Attack-free readings. With no `environment`, the model is learned from them alone.
     false_alarms : str or float, optional
@@ -83,19 +98,24 @@ def train(
             )
         return made.fit(load_environment(environment), seed=seed)
     environment = None if environment is None else load_environment(environment)
-    if isinstance(data, Stream | pd.DataFrame):
-        data = MeterTable(as_stream(data).without_labels(), None, ())
-    table = data if isinstance(data, MeterTable) else read_table(data, options)
+    table, place = as_table(data, options)
     made.date_order, made.notes = table.date_order, table.notes
     made._conventions = table._conventions
-    stream, place = attack_free(table), "" if isinstance(data, MeterTable) else place_of(data)
+    stream = attack_free(table)
     if environment is None:
         with located(place):
             return with_notes(made.fit(stream, seed=seed))
-    network = environment.case.network()
-    ties = tie_channels(stream.channels, [p.name for p in meter_points(network)], meter_map)
+    network, metering = environment.case.network(), environment.meters
+    grid = AcGrid.of(environment.case, network) if environment.case.lines else None
+    names = grid.meter_names(network) if grid else [p.name for p in meter_points(network)]
+    ties = tie_channels(stream.channels, names, meter_map)
     with located(place):
-        training = PhysicsTraining(stream, network, environment.meters, ties, seed)
+        if grid and GridChannels.of(grid.circuit, ties).has_ac(grid.circuit):
+            training: PhysicsTraining = GridTraining(stream, network, grid, metering, ties, seed)
+        else:
+            known = {None, *(point.name for point in meter_points(network))}
+            ties = [tie for tie in ties if tie.meter in known]
+            training = PhysicsTraining(stream, network, metering, ties, seed)
         if "false_alarms" in environment.model_fields_set:
             training.false_alarms_per_day = per_day(environment.false_alarms)
         return with_notes(made.fit(training, seed=seed))

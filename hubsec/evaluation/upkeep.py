@@ -14,6 +14,7 @@ from hubsec.detectors.alarms import runs_of
 from hubsec.detectors.changes import Change, undone
 from hubsec.detectors.detector import Detector, Readings, as_stream, conventions_of
 from hubsec.detectors.findings import OUT_OF_RANGE, STEPPED
+from hubsec.detectors.grid import GridModel
 from hubsec.detectors.incidents import log
 from hubsec.detectors.learned.first_release import FirstReleaseModel
 from hubsec.detectors.learned.model import LearnedModel
@@ -97,7 +98,7 @@ def accept_change(
         run = detector.start()
         with read_state(state, detector, run.memory):
             standing = log.standing(run.memory["incidents"])
-        found = log.tabulate(standing, detector.model.channels, None, lambda _: "")
+        found = log.tabulate(standing, detector.model.channels, None, lambda *_: "")
     elif isinstance(data, Stream | pd.DataFrame):
         found = detector.detect(data).incidents()
     else:
@@ -127,7 +128,11 @@ def _change(detector: Detector, incident: dict[Any, Any]) -> tuple[Change, str]:
     name = log.split_suspects(incident["suspects"], model.channels)[0]
     channel, size, share = model.channels.index(name), incident["size"], incident["share"]
     learned = getattr(model, "learned", model)
-    by_rate = hasattr(learned, "scaling") and learned.scaling.differenced[channel]
+    if isinstance(model, GridModel) and model.rest and name in model.rest.channels:
+        learned = getattr(model.rest, "learned", model.rest)
+    by_rate = (
+        hasattr(learned, "scaling") and learned.scaling.differenced[learned.channels.index(name)]
+    )
     if kind not in ("bias", "out of range") or by_rate or not np.isfinite(size):
         raise InputError(
             f'incident {number} ({kind}, on "{name}") is no steady step in a level; if the '

@@ -26,24 +26,25 @@ class Tie:
     scale: float = 1.0
 
 
-def _scale(cell: str, separator: str | None) -> float:
+def _number(column: str, cell: str, separator: str | None) -> float:
     text = cell.replace("\N{MINUS SIGN}", "-")
     if separator != ";" and re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text):
-        raise InputError(f'scale "{cell}" could be a whole number or a decimal; omit the comma')
+        raise InputError(f'{column} "{cell}" could be a whole number or a decimal; omit the comma')
     if separator == ";" and re.fullmatch(r"[-+]?[1-9]\d{0,2}\.000", text):
-        raise InputError(f'scale "{cell}" could be a whole number or a decimal; omit the point')
+        raise InputError(f'{column} "{cell}" could be a whole number or a decimal; omit the point')
     try:
-        scale = float(text.replace(",", ".") or 1.0)
+        number = float(text.replace(",", "."))
     except ValueError:
-        scale = math.nan
-    if not 1e-12 <= abs(scale) <= 1e12:
-        raise InputError(f'scale is "{cell}", but must be a number other than 0, such as 0.001')
-    return scale
+        number = math.nan
+    if not 1e-12 <= abs(number) <= 1e12:
+        raise InputError(f'{column} is "{cell}", but must be a number other than 0, such as 0.001')
+    return number
 
 
 def _find(name: str, known: Sequence[str], problem: str) -> str:
-    found = [each for each in known if each == name]
-    found += [each for each in known if channel_key(each) == channel_key(name)]
+    if name in known:
+        return name
+    found = [each for each in known if channel_key(each) == channel_key(name)]
     if not found:
         raise InputError(f'{problem} "{name}"; {suggest(name, known)}')
     return found[0]
@@ -60,6 +61,13 @@ def _numbered_rows(path: Path) -> tuple[list[tuple[int, list[str]]], str | None]
     return [(line, row) for line, row in rows if any(row)], cells.separator
 
 
+def _cells(header: list[str], row: list[str], separator: str | None) -> dict[str, str]:
+    cells = dict(zip(header, row, strict=False))
+    if any(row[len(header) :]) or (cells.get("") and separator == ","):
+        raise InputError("has more cells than the header; a number needs a decimal point")
+    return cells
+
+
 def _read(path: Path, channels: Sequence[str], meters: Sequence[str]) -> dict[str, Tie]:
     rows, separator = _numbered_rows(path)
     headers = [k for k, (_, row) in enumerate(rows) if {*_COLUMNS[:2]} <= {*map(channel_key, row)}]
@@ -74,17 +82,16 @@ def _read(path: Path, channels: Sequence[str], meters: Sequence[str]) -> dict[st
             raise InputError(f'line {line}: unknown column "{name}"; did you mean "scale"?')
     ties: dict[str, Tie] = {}
     for line, row in rows[headers[0] + 1 :]:
-        cells = dict(zip(header, row, strict=False))
         with located(f"line {line}"):
-            if any(row[len(header) :]) or (cells.get("") and separator == ","):
-                raise InputError("has more cells than the header; a scale needs a decimal point")
+            cells = _cells(header, row, separator)
             channel = _find(cells.get("channel", ""), channels, "the readings have no channel")
             meter = cells.get("meter") and _find(cells["meter"], meters, "the case has no meter")
             if channel in ties:
                 raise InputError(f'channel "{channel}" is listed twice')
             if meter and (twin := next((t for t in ties.values() if t.meter == meter), None)):
                 raise InputError(f'meter "{meter}" is tied to "{twin.channel}" already')
-            ties[channel] = Tie(channel, meter or None, _scale(cells.get("scale", ""), separator))
+            scale = _number("scale", cells.get("scale") or "1", separator)
+            ties[channel] = Tie(channel, meter or None, scale)
     if not ties:
         raise InputError("lists no channel")
     return ties
@@ -101,3 +108,26 @@ def tie_channels(
     taken = {tie.meter for tie in listed.values()}
     free = {channel_key(meter): meter for meter in meters if meter not in taken}
     return [listed.get(name) or Tie(name, free.pop(channel_key(name), None)) for name in channels]
+
+
+def read_deviations(path: PathLike, channels: Sequence[str]) -> dict[str, float]:
+    """Read a CSV file of `channel,deviation`: each meter's standard deviation, in its own unit."""
+    found: dict[str, float] = {}
+    with reading(path) as source:
+        rows, separator = _numbered_rows(source)
+        keys = [list(map(channel_key, row)) for _, row in rows]
+        headers = [k for k, row in enumerate(keys) if {"channel", "deviation"} <= {*row}]
+        if not headers or len(rows) == headers[0] + 1:
+            raise InputError(
+                "needs a header with channel and deviation, and a row for each channel"
+            )
+        for line, row in rows[headers[0] + 1 :]:
+            with located(f"line {line}"):
+                cells = _cells(keys[headers[0]], row, separator)
+                channel = _find(cells.get("channel", ""), channels, "the readings have no channel")
+                if channel in found:
+                    raise InputError(f'channel "{channel}" is listed twice')
+                found[channel] = _number("deviation", cells.get("deviation", ""), separator)
+                if found[channel] < 0:
+                    raise InputError(f"deviation is {found[channel]:g}, but must be above 0")
+    return found

@@ -12,6 +12,7 @@ from hubsec.dispatch.model import DispatchModel
 from hubsec.dispatch.schedule import Schedule
 from hubsec.errors import InputError
 from hubsec.estimation.regime import Regime
+from hubsec.simulation.ac import AcPhysics, AcPlant
 from hubsec.simulation.differences import Differences, true_network, within
 from hubsec.simulation.instruments import Instruments
 from hubsec.simulation.losses import TrueBalances
@@ -19,6 +20,7 @@ from hubsec.simulation.plant import Plant
 from hubsec.simulation.regulation import OperatingPoint, operating_point
 from hubsec.simulation.scheduled import Outcome, ScheduledPlant
 from hubsec.support import DAY_S, Floats, generator
+from hubsec.system.ac_grid import AcGrid
 from hubsec.system.case import Case
 from hubsec.system.network import Network
 from hubsec.system.stream import Stream
@@ -49,10 +51,23 @@ class ImperfectPlant(Plant):
         self.wiring = nominal.wiring.rebuilt(network)
         self.balances = TrueBalances(self.wiring, differences, generator(seed, "losses"))
         # Attackers know the true equations, which is the worst case.
-        self.meters = replace(nominal.meters, physics=self.wiring.meters.physics)
+        self.meters = replace(nominal.wiring.meters, physics=self.wiring.meters.physics)
+        full_scale, self.ac = self.meters.floor / nominal.metering.noise_floor, None
+        if isinstance(nominal, AcPlant):
+            grid = AcGrid.of(case, network)
+            lines = grid.circuit.branches.off_by(differences.reactance, generator(seed, "lines"))
+            grid = replace(grid, circuit=replace(grid.circuit, branches=lines))
+            self.meters = meters = replace(
+                nominal.ac.meters, linear=self.meters, circuit=grid.circuit
+            )
+            self.ac, added = AcPhysics(grid, meters), len(meters) - len(full_scale)
+            full_scale = np.append(full_scale, np.zeros(added))
+            full_scale[meters.places >= 0] = grid.circuit.full_scale[
+                meters.places[meters.places >= 0]
+            ]
         self.instruments = Instruments(
             self.meters,
-            self.meters.floor / nominal.metering.noise_floor,
+            full_scale,
             differences,
             self.clock.sample_s,
             generator(seed, "instruments"),
@@ -100,7 +115,8 @@ class ImperfectPlant(Plant):
             network = self._conditions(number)
             self._dispatch.forget()  # the choice between equally cheap plans must not vary
             plan = self._dispatch.solve(self._planned_on(network))
-            self._days[number] = ImperfectDay(self, replace(plan, network=network))
+            kind = ImperfectAcDay if self.ac else ImperfectDay
+            self._days[number] = kind(self, replace(plan, network=network))
         return self._days[number]
 
     def _ramp(self, step: int) -> float:
@@ -206,3 +222,12 @@ class ImperfectDay(ScheduledPlant):
 
     def report(self, truth: Floats, noise: Floats) -> Floats:
         return self._instruments.report(truth, noise)
+
+
+class ImperfectAcDay(AcPlant, ImperfectDay):
+    """The same under AC power flow."""
+
+    def __init__(self, plant: ImperfectPlant, schedule: Schedule) -> None:
+        super().__init__(plant, schedule)
+        assert plant.ac
+        self._attach(plant.ac)

@@ -95,9 +95,33 @@ class AcGrid:
             _with_references(circuit, devices, slacks, island), devices, ratio, fixed_mvar, slacks
         )
 
-    def require_impedances(self) -> None:
+    def meter_names(self, network: Network) -> list[str]:
+        """The network's meters, then those that AC adds."""
+        return list(dict.fromkeys([*(p.name for p in meter_points(network)), *self.circuit.meters]))
+
+    def beyond(self, network: Network) -> Network:
+        """The network without the grid, whose buses then give or take whatever is asked."""
+        buses = set(self.circuit.buses)
+        units = tuple(unit for unit in network.units if set(unit.ports) - buses)
+        stores = tuple(store for store in network.stores if store.node not in buses)
+        touched = {node for unit in units for node in unit.ports} & buses
+        demands = [demand for demand in network.demands if demand.node not in buses]
+        demands += [
+            parts.Demand(f"|{bus}", bus, np.zeros(network.steps)) for bus in sorted(touched)
+        ]
+        return replace(
+            network,
+            nodes=tuple(node for node in network.nodes if node.name not in buses - touched),
+            units=units,
+            stores=stores,
+            demands=tuple(demands),
+            lines=tuple(line for line in network.lines if not line.electric),
+        )
+
+    def require_impedances(self, *, ac: bool = True) -> None:
         branches = self.circuit.branches
-        for line in np.flatnonzero((branches.resistance == 0) & (branches.reactance == 0)):
+        size = np.hypot(branches.resistance, branches.reactance) if ac else branches.dc_reactance
+        for line in np.flatnonzero(size == 0):
             raise InputError(
                 f'line "{self.circuit.lines[line]}" has no impedance, which dispatch allows but '
                 "power flow and state estimation do not; give it a reactance, or merge its buses"

@@ -42,6 +42,16 @@ class Branches(NamedTuple):
         ratio = self.tap * np.exp(1j * self.shift)
         return own / self.tap**2, -series / ratio.conj(), -series / ratio, own
 
+    def off_by(self, share: float, rng: np.random.Generator) -> "Branches":
+        """With each resistance, reactance and charging changed at random, by up to this share."""
+        r, x, b = 1 + share * rng.uniform(-1, 1, (3, len(self.start)))
+        return self._replace(
+            resistance=self.resistance * r,
+            reactance=self.reactance * x,
+            dc_reactance=self.dc_reactance * x,
+            charging=self.charging * b,
+        )
+
 
 class Terms(NamedTuple):
     """Each quantity is a sum of terms, `factor * reading`.

@@ -14,6 +14,7 @@ from hubsec.system.parts import Demand, Device
 class Metering(Definition):
     """Meter noise is `noise` of the reading, but at least `noise_floor` of full scale.
 
+    Voltage meters have `voltage_noise`, by default the same.
     `include` and `exclude` hold meter names, in which * stands for any text.
     """
 
@@ -22,6 +23,7 @@ class Metering(Definition):
     noise_floor: Annotated[float, Field(strict=True, ge=1e-6, le=1)] = 0.002
     include: tuple[Name, ...] = ("*",)
     exclude: tuple[Name, ...] = ()
+    voltage_noise: Annotated[float, Field(strict=True, ge=1e-6, le=1)] | None = None
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from numba import njit
 
 from hubsec.detectors.evidence import SUSPECTS
-from hubsec.detectors.findings import SILENT, SOUND, STILL_SILENT
+from hubsec.detectors.findings import SILENT, SOUND, STILL_SILENT, STILL_TRIPPED, TRIPPED
 from hubsec.detectors.incidents import symptoms
 from hubsec.detectors.incidents.symptoms import Symptoms
 from hubsec.support import Bools, Floats, Ints, Memory
@@ -23,6 +23,7 @@ _LULL = 6  # rows without statistical evidence, after which any more is news
 _WIDESPREAD = 5  # suspects; an upset this wide takes in any others
 _RIVAL, _RIVAL_ROWS = 6.0, 4  # deviations and rows that make a new cause amid other evidence
 _FAULT_BLAME = 1e4
+_SILENCE, _TRIP = 1, 2
 _NEVER = -(2**40)
 REPORT = ("id", "start", "end", "open", "peak_score", "kind", "size", "share", "switch")
 """The columns of a report. `SUSPECTS` more hold channels, padded with -1."""
@@ -38,7 +39,7 @@ class Incidents(NamedTuple):
     first_row: Ints
     last_row: Ints
     evidence_row: Ints  # the last in which the rule's own score spoke for it
-    silent: Ints
+    silent: Ints  # 0, or one of the two kinds of incident that alarm only once
     peak: Floats
     counters: Ints  # rows seen, incidents opened, and the last alarmed row's slot
 
@@ -155,7 +156,9 @@ def _take_row(rows: Rows, t: int, known: Incidents, suspects: Suspects, signs: S
 def _take_fault(
     i: int, fault: int, time: int, known: Incidents, suspects: Suspects, signs: Symptoms
 ) -> None:
-    now, slot, silent = known.counters[0], suspects.owner[i], fault in (SILENT, STILL_SILENT)
+    now, slot = known.counters[0], suspects.owner[i]
+    fault = SILENT if fault == STILL_SILENT else TRIPPED if fault == STILL_TRIPPED else fault
+    silent = _SILENCE * (fault == SILENT) + _TRIP * (fault == TRIPPED)
     if slot >= 0 and signs.fault[i] == SOUND:
         bystander = now - suspects.joined_row[i] > _CHECK_DELAY and i != _leader(slot, suspects)
         slot = -1 if bystander else slot
@@ -164,7 +167,6 @@ def _take_fault(
         if slot < 0 or not _takes_in(slot, known, suspects):
             slot = _open(time, silent, known)
         _join(i, slot, now, suspects, signs)
-    fault = SILENT if silent else fault
     signs.fault[i] = fault if signs.fault[i] == SOUND else min(signs.fault[i], fault)
     suspects.blame[i] += _FAULT_BLAME
     suspects.named_row[i] = known.last_row[slot] = now
@@ -175,14 +177,14 @@ def _take_evidence(
     rows: Rows, t: int, known: Incidents, suspects: Suspects, signs: Symptoms
 ) -> None:
     now, named = known.counters[0], rows.named[t]
-    slot, standing = suspects.owner[named[0]], _standing(known, False)
+    slot, standing = suspects.owner[named[0]], _standing(known, 0)
     if slot < 0 or known.silent[slot] or (standing >= 0 and not rows.nesting):
         slot = standing
         lull = rows.nesting and slot >= 0 and now - known.evidence_row[slot] > _LULL
         if slot < 0 or (lull and not _takes_in(slot, known, suspects)):
             if slot >= 0 and not rows.strong[t]:
                 return
-            slot = _open(rows.time[t], False, known)
+            slot = _open(rows.time[t], 0, known)
     known.last_row[slot] = known.evidence_row[slot] = now
     rivals = suspects.rival_rows.copy()
     suspects.rival_rows[:] = 0
@@ -191,7 +193,7 @@ def _take_evidence(
         if i < 0:
             continue
         if suspects.owner[i] < 0 or known.silent[suspects.owner[i]]:
-            home = slot if _takes_in(slot, known, suspects) else _standing(known, False)
+            home = slot if _takes_in(slot, known, suspects) else _standing(known, 0)
             # A fault that grows draws its neighbours in gradually; a new one comes at once.
             sudden = abs(signs.running[i]) < 0.4 * abs(rows.errors[t, i])
             if rows.nesting and sudden and not _takes_in(home, known, suspects):
@@ -199,7 +201,7 @@ def _take_evidence(
                     suspects.rival_rows[i] = rivals[i] + 1
                 if suspects.rival_rows[i] < _RIVAL_ROWS:
                     continue
-                home = _open(rows.time[t], False, known)
+                home = _open(rows.time[t], 0, known)
             _join(i, home, now, suspects, signs)
         elif suspects.owner[i] != slot and not rows.nesting:
             continue
@@ -211,7 +213,7 @@ def _take_evidence(
 
 
 @njit(cache=True)
-def _standing(known: Incidents, silent: bool) -> int:
+def _standing(known: Incidents, silent: int) -> int:
     """The newest incident that has had evidence just now, or -1."""
     found = -1
     for slot in range(_SLOTS):
@@ -236,7 +238,7 @@ def _is_evident(slot: int, known: Incidents) -> bool:
 
 
 @njit(cache=True)
-def _open(time: int, silent: bool, known: Incidents) -> int:
+def _open(time: int, silent: int, known: Incidents) -> int:
     """Take a free slot. If there is none, the newest incident has to serve."""
     slot = int(known.number.argmin())
     if known.number[slot]:

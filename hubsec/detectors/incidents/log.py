@@ -14,8 +14,8 @@ from hubsec.detectors.incidents.symptoms import KINDS, Symptoms
 from hubsec.support import Floats, Ints, Memory
 from hubsec.system.stream import as_index
 
-Relation: TypeAlias = Callable[[int], str]
-"""Says, in channel names, what a channel's expected value follows from."""
+Relation: TypeAlias = Callable[[int, bool], str]
+"""Says what a channel's expected value follows from or, for a trip, which line it stands for."""
 
 NO_REPORTS: Floats = np.zeros((0, len(REPORT) + SUSPECTS))
 _CHECKS = {
@@ -88,7 +88,9 @@ def tabulate(
         if kind == "switching":
             state = f"this state of {channels[int(switch)]}"
             return f"{name} is outside the range that it keeps in {state}"
-        return _CHECKS[kind].format(name) if kind in _CHECKS else relation(int(named[0]))
+        if kind == "line trip":
+            return "; ".join(relation(int(channel), True) for channel in named)
+        return _CHECKS[kind].format(name) if kind in _CHECKS else relation(int(named[0]), False)
 
     return pd.DataFrame(
         {

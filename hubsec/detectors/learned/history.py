@@ -29,16 +29,16 @@ def clocked(
     return np.ascontiguousarray(stream.values, dtype=float), steps, slot
 
 
-def usable(stream: Stream) -> Stream:
+def usable(stream: Stream, most_channels: int = MOST_CHANNELS) -> Stream:
     """The rows and channels that a model can learn from."""
     stream = stream.advancing()
     if (infinite := np.isinf(stream.values)).any():
         stream = Stream(stream.time, stream.channels, np.where(infinite, np.nan, stream.values))
     if len(stream) < LEAST_ROWS:
         raise InputError(f"has {len(stream)} usable rows, but training needs at least {LEAST_ROWS}")
-    if len(stream.channels) > MOST_CHANNELS:
+    if len(stream.channels) > most_channels:
         raise InputError(
-            f"has {len(stream.channels):,} channels; one model takes {MOST_CHANNELS:,}"
+            f"has {len(stream.channels):,} channels; one model takes {most_channels:,}"
         )
     enough = np.isfinite(stream.values).sum(axis=0) >= LEAST_ROWS / 2
     if not enough.any():

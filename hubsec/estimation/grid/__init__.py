@@ -1,0 +1,1 @@
+"""Static state estimation of an electric grid, under AC or DC power flow."""

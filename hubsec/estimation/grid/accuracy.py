@@ -1,0 +1,41 @@
+"""How accurate a grid's meters are."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hubsec.support import Floats, Ints
+from hubsec.system.circuit import Circuit
+from hubsec.system.metering import Metering
+
+_LARGEST = 1e15  # squares of readings must not overflow
+
+
+class Accuracy(NamedTuple):
+    """By meter: the true value is `gain * reading + offset`, with noise in two parts.
+
+    One is a `share` of the value, and one a `floor`. A data sheet's accuracy is the larger of
+    the two. Parts that were `fitted` to a history add as variances.
+    """
+
+    gain: Floats
+    offset: Floats
+    share: Floats
+    floor: Floats
+    fitted: bool = False
+
+    @classmethod
+    def nominal(cls, circuit: Circuit, meters: Ints, metering: Metering) -> "Accuracy":
+        voltage, ones = meters >= 2 * circuit.active, np.ones(len(meters))
+        share = np.where(voltage, metering.voltage_noise or metering.noise, metering.noise)
+        floor = metering.noise_floor * circuit.full_scale[meters]
+        return cls(ones, 0 * ones, share, np.where(voltage & (share > 0), share / 2, floor))
+
+    def corrected(self, readings: Floats) -> Floats:
+        readings = np.where(np.isfinite(readings), readings.clip(-_LARGEST, _LARGEST), np.nan)
+        return np.asarray(self.gain * readings + self.offset)
+
+    def deviations(self, values: Floats) -> Floats:
+        """Sigma at these values."""
+        proportional = self.share * np.abs(np.nan_to_num(values))
+        return np.asarray((np.hypot if self.fitted else np.maximum)(proportional, self.floor))

@@ -1,0 +1,139 @@
+"""From a history of an AC grid's meters to the grid as it really is."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hubsec.errors import InputError, some
+from hubsec.estimation.fitted.contradictions import describe_factor
+from hubsec.estimation.grid.accuracy import Accuracy
+from hubsec.estimation.grid.bad_data import Diagnosis, diagnose
+from hubsec.estimation.grid.channels import GridChannels
+from hubsec.estimation.grid.fitting import Calibrated, GridFitter, Rows
+from hubsec.estimation.grid.plausibility import Expectation, usual_of_case
+from hubsec.estimation.grid.wls import GridEstimator
+from hubsec.support import Floats, Ints, track
+from hubsec.system.ac_grid import AcGrid
+
+_MOST_ROWS, _LEAST_ROWS, _MOST_VALUES = 2016, 192, 12_000_000
+_ROUGH_SHARE, _ROUGH_FLOOR = 0.05, 0.02  # how far a reading may be off an uncalibrated grid
+_OUTLIER = 6.0
+_FACTORS = np.outer([1.0, -1.0], 1000.0 ** np.arange(-2, 3)).ravel()  # wrong units and signs
+_FAR_OFF, _FAR_OFF_SHARE = 3.0, 0.05  # deviations of a line's prior, and of a reading
+_MOST_NOISE = 0.2
+
+
+class Fitted(NamedTuple):
+    """`halves` were each fitted without one half of the rows: the first, then the second."""
+
+    whole: Calibrated
+    halves: list[Calibrated]
+    factors: Floats  # by which channels had to be multiplied, as they had another unit or sign
+    contradictions: tuple[str, ...]
+
+
+def _screen(
+    estimator: GridEstimator, values: Floats, deviations: Floats, expectation: Expectation | None
+) -> Diagnosis:
+    rounds = max(10, values.shape[1] // 50)
+    return diagnose(
+        estimator, values, deviations, threshold=_OUTLIER, rounds=rounds, expectation=expectation
+    )
+
+
+def _rough(estimator: GridEstimator, grid: AcGrid, values: Floats) -> Diagnosis:
+    """The errors that stand out even before the grid is fitted."""
+    floor = _ROUGH_FLOOR * grid.circuit.full_scale[estimator.meters]
+    deviations = np.hypot(_ROUGH_SHARE * np.nan_to_num(values), floor)
+    deviations[:, estimator.meters >= 2 * grid.circuit.active] = _ROUGH_FLOOR
+    return _screen(
+        estimator, values, deviations, Expectation(usual_of_case(grid, estimator.meters), values)
+    )
+
+
+def _factors(values: Floats, found: Diagnosis) -> Floats:
+    """For a meter that is mostly far off, what its readings must be multiplied by."""
+    factors = np.ones(values.shape[1])
+    for k in np.flatnonzero(found.bad.mean(axis=0) > 0.3):
+        usable = found.bad[:, k] & (values[:, k] != 0) & np.isfinite(found.last.estimates[:, k])
+        if usable.any() and (
+            ratio := np.median(found.last.estimates[usable, k] / values[usable, k])
+        ):
+            nearest = _FACTORS[np.abs(ratio / _FACTORS - 1).argmin()]
+            factors[k] = nearest if abs(ratio / nearest - 1) < 0.25 else float(f"{ratio:.2g}")
+    return factors
+
+
+def _kept(values: Floats, found: Diagnosis) -> tuple[Rows, Ints]:
+    """The rows that can be fitted to, without their bad readings; and their positions."""
+    cut_off = found.tripped.any(axis=1) & (found.last.unobservable > found.first.unobservable).any(
+        axis=1
+    )
+    rows = np.flatnonzero(found.last.converged & ~cut_off)
+    if 2 * len(rows) < len(values):
+        raise InputError(
+            "no state of the case's grid fits most of its rows; check the units and signs"
+        )
+    return Rows(np.where(found.bad, np.nan, values), found.tripped).at(rows), rows
+
+
+def fit_grid(grid: AcGrid, channels: GridChannels, nominal: Accuracy, readings: Floats) -> Fitted:
+    """Fit to attack-free `readings`, which are rows by channels in the case's units."""
+    estimator = GridEstimator(grid.circuit, channels.meters, ac=True)
+    most = int(np.clip(_MOST_VALUES // estimator.solver.stored_entries, _LEAST_ROWS, _MOST_ROWS))
+    values = nominal.corrected(
+        readings[np.unique(np.linspace(0, len(readings) - 1, most).astype(int))]
+    )
+    factors = _factors(few := values[:: len(values) // 64 + 1], _rough(estimator, grid, few))
+    values *= factors
+    fitter, (rows, kept) = (
+        GridFitter(estimator, nominal),
+        _kept(values, _rough(estimator, grid, values)),
+    )
+    known, halves = fitter.start(), []
+    for stage in track(range(5), "Fitting the grid"):
+        if stage == 0:  # the noise cannot be told until the worst of the misfit is gone
+            known = fitter.improved(known, rows, 2, noise=False)
+        elif stage == 1:
+            known = fitter.improved(known, rows, 4)
+        elif stage == 2:
+            corrected = known.accuracy.corrected(values)
+            rows, kept = _kept(
+                values, _screen(estimator, corrected, known.accuracy.deviations(corrected), None)
+            )
+            known = fitter.improved(known, rows, 6)
+        else:
+            other = np.flatnonzero((2 * kept >= len(values)) == (stage == 3))
+            halves.append(
+                fitter.improved(known, rows.at(other), 3, noise=False) if len(other) else known
+            )
+    if np.median(known.accuracy.share) > _MOST_NOISE:
+        raise InputError(
+            "its readings do not fit the case's grid; check the units, signs and names"
+        )
+    return Fitted(known, halves, factors, _contradictions(fitter, known, channels, factors, rows))
+
+
+def _contradictions(
+    fitter: GridFitter, known: Calibrated, channels: GridChannels, factors: Floats, rows: Rows
+) -> tuple[str, ...]:
+    names, lines = np.array(channels.names, object), np.array(fitter.case.lines, object)
+    by_line, accuracy = fitter.split(known.parameters)[0], known.accuracy
+    # Gain and offset can stand in for each other, so only their joint effect is telling.
+    readings = np.nan_to_num(rows.readings)
+    corrections = np.abs(accuracy.corrected(readings) - readings) - accuracy.deviations(readings)
+    off = corrections.mean(axis=0) > _FAR_OFF_SHARE * np.abs(readings).mean(axis=0)
+    lists = {
+        "the history needs other data than the case's for the lines": lines[
+            (np.abs(by_line) > _FAR_OFF).any(axis=0)
+        ],
+        "these read several percent off what the others say": names[off],
+        "these lines were out of service in some of the history": lines[
+            rows.opened.mean(axis=0) > 0.01
+        ],
+    }
+    scaled = [
+        describe_factor(names[k], factors[k], channels.scales[k])
+        for k in np.flatnonzero(factors != 1)
+    ]
+    return (*scaled, *(f"{text}: {some(found, 12)}" for text, found in lists.items() if len(found)))

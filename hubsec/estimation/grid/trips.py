@@ -1,0 +1,121 @@
+"""Tells a line that has tripped from a meter that has been set to zero.
+
+Both read no flow. After a trip all other readings fit the grid without that line. If the meter is
+false, they fit the grid with the line, and no longer fit once it is taken out.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hubsec.estimation.grid.wls import Fit, GridEstimator
+from hubsec.support import Bools, Floats, Ints
+
+_ZERO = 4.0  # deviations within which a reading may be no flow at all
+_NOTABLE = 2.5  # the normalised residual from which such a reading is looked into
+_NO_VOLTAGE = 0.2  # p.u.
+_MARGIN = 8.0  # in J; explanations closer than this are as good as each other
+_MOST_LINES = 6  # tried in one row
+
+
+class Trips(NamedTuple):
+    """The rows that a trip explains, with their open lines, their fit, and the fall in J."""
+
+    rows: Ints
+    opened: Bools
+    fit: Fit
+    gain: Floats
+
+
+def _without_voltage(estimator: GridEstimator, readings: Floats) -> Bools:
+    """Rows by buses whose voltage meter reads about zero."""
+    circuit = estimator.circuit
+    voltage = np.flatnonzero(estimator.meters >= 2 * circuit.active)
+    low = np.zeros((len(readings), len(circuit.buses)), dtype=bool)
+    low[:, circuit.meter_bus[estimator.meters[voltage]]] = (
+        np.abs(readings[:, voltage]) < _NO_VOLTAGE
+    )
+    return low
+
+
+def fit_with(estimator: GridEstimator, readings: Floats, deviations: Floats, opened: Bools) -> Fit:
+    """Estimate with some lines out. Buses that they cut off, and that read no voltage, are dead."""
+    circuit, low = estimator.circuit, _without_voltage(estimator, readings)
+    dead, rows = np.zeros_like(low), np.flatnonzero(opened.any(axis=1) & low.any(axis=1))
+    if not len(rows):
+        return estimator.fit(readings, deviations, opened)
+    patterns, numbers = np.unique(opened[rows], axis=0, return_inverse=True)
+    dead[rows] = np.array([circuit.islands(~pattern) < 0 for pattern in patterns])[numbers]
+    dead &= (dead & low).any(axis=1, keepdims=True)
+    inside = dead[:, circuit.branches.start] | dead[:, circuit.branches.end]
+    return estimator.fit(readings, deviations, opened | inside, dead)
+
+
+def _candidates(
+    estimator: GridEstimator, readings: Floats, deviations: Floats, fit: Fit, threshold: float
+) -> Floats:
+    """Rows by lines: how much speaks for trying each as open; 0 for not at all."""
+    circuit, own = estimator.circuit, estimator.line_meters
+    start, end = circuit.branches.start, circuit.branches.end
+    size = np.where(own >= 0, np.abs(readings[:, own]) / deviations[:, own], np.nan)
+    unmetered = np.isnan(size).all(axis=2)
+    no_flow = ~(size > _ZERO).any(axis=2) & ~unmetered
+    strength = np.where(np.isnan(size), 0.0, np.abs(fit.residuals[:, own])).max(axis=2)
+    strength *= no_flow & (strength > _NOTABLE)
+    # A line without a meter, or one to a dead bus, shows in the readings at its ends.
+    low = _without_voltage(estimator, readings)
+    by_ends = unmetered | (no_flow & (low[:, start] != low[:, end]))
+    if by_ends.any():
+        rows, meters = np.nonzero(np.abs(fit.residuals) > threshold)
+        at_bus = np.zeros(low.shape)
+        buses = circuit.meter_bus[estimator.meters[meters]]
+        np.maximum.at(at_bus, (rows, buses), np.abs(fit.residuals[rows, meters]))
+        strength = np.maximum(strength, by_ends * (at_bus[:, start] + at_bus[:, end]))
+    return np.asarray(strength)
+
+
+def find_trips(
+    estimator: GridEstimator,
+    readings: Floats,
+    deviations: Floats,
+    opened: Bools,
+    fit: Fit,
+    limits: tuple[float, float],
+) -> Trips | None:
+    """Try further lines as open, in rows whose `fit` has the lines `opened`.
+
+    `limits` are the normalised residual of a bad meter, and the least fall in J for a trip.
+    """
+    strength = _candidates(estimator, readings, deviations, fit, limits[0]) * ~opened
+    tried: list[tuple[int, Ints]] = []
+    for row in np.flatnonzero(strength.any(axis=1)).tolist():
+        lines = np.argsort(-strength[row])[: min(np.count_nonzero(strength[row]), _MOST_LINES)]
+        tried += [(row, lines[[k]]) for k in range(len(lines))]
+        tried += [(row, lines[:count]) for count in range(2, len(lines) + 1)]  # as a double circuit
+    if not tried:
+        return None
+    rows = np.array([row for row, _ in tried])
+    new = np.zeros((len(rows), opened.shape[1]), dtype=bool)
+    for k, (_, chosen) in enumerate(tried):
+        new[k, chosen] = True
+    readings, deviations, before = readings[rows], deviations[rows], fit.rows(rows)
+    tripped = fit_with(estimator, readings, deviations, opened[rows] | new)
+    gain = np.where(before.converged, before.objective, np.inf) - tripped.objective
+
+    # The rival explanations: these lines' own meters are false, or one meter anywhere is.
+    trial, line, kind = np.nonzero(new[:, :, None] & (estimator.line_meters >= 0))
+    metered = np.isin(
+        np.arange(len(rows)), trial[np.isfinite(readings[trial, estimator.line_meters[line, kind]])]
+    )
+    readings[trial, estimator.line_meters[line, kind]] = np.nan
+    falsified = fit_with(estimator, readings, deviations, opened[rows])
+    by_one_meter = (before.residuals**2).max(axis=1) * before.converged
+    likelier = tripped.converged & (gain > limits[1])
+    likelier &= gain > np.where(metered, 0.9 * by_one_meter - _MARGIN, 1.1 * by_one_meter + _MARGIN)
+    likelier &= ~falsified.converged | (tripped.objective < falsified.objective + _MARGIN)
+
+    cost = np.where(likelier, tripped.objective + _MARGIN * new.sum(axis=1), np.inf)
+    order = np.lexsort((cost, rows))
+    best = order[np.unique(rows[order], return_index=True)[1]]
+    best = best[likelier[best]]
+    return Trips(rows[best], (opened[rows] | new)[best], tripped.rows(best), gain[best])

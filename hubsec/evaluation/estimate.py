@@ -1,0 +1,216 @@
+"""State estimation and bad data identification on a meter file."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hubsec.detectors.detector import Readings
+from hubsec.envs.environment import Environment, EnvironmentLike, load_environment
+from hubsec.errors import HubsecError, HubsecWarning, InputError, choose, counted, located, some
+from hubsec.estimation.grid.accuracy import Accuracy
+from hubsec.estimation.grid.bad_data import default_threshold, diagnose
+from hubsec.estimation.grid.channels import GridChannels
+from hubsec.estimation.grid.plausibility import (
+    LEAST_ROWS,
+    Expectation,
+    Usual,
+    usual_of_case,
+    usual_of_rows,
+)
+from hubsec.estimation.grid.wls import GridEstimator
+from hubsec.evaluation.state_estimate import StateEstimate, tabulate
+from hubsec.evaluation.train import as_table
+from hubsec.formats.files import PathLike
+from hubsec.formats.meter_map import read_deviations, tie_channels
+from hubsec.formats.tables.options import TableOptions
+from hubsec.formats.tables.sources import Paths
+from hubsec.formats.tables.table import MeterTable
+from hubsec.support import Floats, track
+from hubsec.system.ac_grid import AcGrid
+from hubsec.system.stream import Stream, find_channels
+
+_PIECE_VALUES = 500_000
+_LEAST_ROUNDS, _METERS_A_ROUND = 10, 50  # how many bad meters are sought in one row
+_MOST_DISPATCHED_STEPS = 168
+_TOO_MANY = 0.25  # of rows that stay inconsistent, or have several bad meters
+
+
+def _accuracy(environment: Environment, grid: AcGrid, channels: GridChannels, ac: bool) -> Accuracy:
+    """That of the environment's own meters, so that its simulated files pass the test."""
+    accuracy = Accuracy.nominal(grid.circuit, channels.meters, environment.meters)
+    if ac or environment.physics == "ac" or environment.case.time.steps > _MOST_DISPATCHED_STEPS:
+        return accuracy
+    with suppress(HubsecError):  # a DC plant's full scales come from its dispatch, if it has one
+        meters = environment.plant.meters
+        floors = dict(zip(meters.names, meters.floor, strict=True))
+        for k, meter in enumerate(channels.meters):
+            accuracy.floor[k] = floors.get(grid.circuit.meters[meter], accuracy.floor[k])
+    return accuracy
+
+
+def _given_deviations(
+    given: Mapping[str, Any] | pd.DataFrame, stream: Stream, channels: GridChannels, sigma: Floats
+) -> None:
+    """Overwrite `sigma`, which is rows by meters, with the user's."""
+    columns = {name: k for k, name in enumerate(channels.names)}
+    with located("deviations"):
+        places = find_channels([str(name) for name in given], stream.channels)
+        for (name, values), place in zip(given.items(), places, strict=True):
+            if (column := columns.get(stream.channels[place])) is None:
+                continue
+            try:
+                values = np.broadcast_to(np.asarray(values, dtype=float), len(sigma))
+            except (TypeError, ValueError):
+                raise InputError(f'"{name}" needs one number, or one for each row') from None
+            if ((values < 1e-12) | (values > 1e12)).any():
+                raise InputError(f'"{name}" must be above 0, and finite')
+            known = ~np.isnan(values)
+            sigma[known, column] = values[known] * abs(channels.scales[column])
+
+
+def _usual(grid: AcGrid, channels: GridChannels, readings: Floats, least: Floats) -> Usual:
+    if len(readings) < LEAST_ROWS:
+        return usual_of_case(grid, channels.meters)
+    return usual_of_rows(grid.circuit, channels.meters, readings, least, neighbours=True)
+
+
+def estimate(
+    case: EnvironmentLike,
+    data: Paths | MeterTable | Readings,
+    *,
+    physics: str | None = None,
+    meter_map: PathLike | None = None,
+    noise: float | None = None,
+    voltage_noise: float | None = None,
+    noise_floor: float | None = None,
+    deviations: Mapping[str, Any] | pd.DataFrame | PathLike | None = None,
+    confidence: float = 0.99,
+    threshold: float | None = None,
+    options: TableOptions | None = None,
+) -> StateEstimate:
+    """Estimate a grid's state in each row by weighted least squares, and identify bad data.
+
+    The case's impedances are taken as true. For a grid that differs from its case, `train` a
+    detector on its history instead.
+
+    Parameters
+    ----------
+    case : str, Path, Case or Environment
+        The grid. An environment also gives the meters' accuracy.
+    data : str, Path, a list of them, or DataFrame
+        Readings in MW, Mvar and per unit of voltage, named as `simulate` names them.
+    physics : {"ac", "dc"}, optional
+        By default AC if there are reactive or voltage meters.
+    meter_map : str or Path, optional
+        A CSV file with `channel`, `meter` and optionally `scale`, as for `train`.
+    noise, voltage_noise, noise_floor : float, optional
+        A meter's standard deviation as a share of its reading (0.01), the same for voltages
+        (as `noise`), and its least as a share of full scale (0.002).
+    deviations : dict, DataFrame, str or Path, optional
+        For any channels, the standard deviation in its own unit: a number, or one for each row.
+        A CSV file has the columns `channel` and `deviation`.
+    confidence : float
+        The share of clean rows that pass the chi-square test.
+    threshold : float, optional
+        The normalised residual above which a meter is bad. By default, one that names a good
+        meter in 0.1% of clean rows. `math.inf` keeps all readings.
+    options : TableOptions, optional
+        How to read `data`, where the file leaves that open.
+
+    Returns
+    -------
+    StateEstimate
+        Voltages, angles, tests, bad meters, tripped lines, critical meters and unobservable buses.
+
+    Examples
+    --------
+    >>> grid = hubsec.Environment(case="ieee14", physics="ac")
+    >>> readings = hubsec.simulate(grid, hours=0.01).stream.to_frame()
+    >>> readings["line.2-4"] *= 1.2
+    >>> hubsec.estimate(grid, readings).bad_meters
+    {'line.2-4': 36}
+    """
+    choose("physics", physics or "ac", ("ac", "dc"))
+    if not 0.5 <= confidence < 1 or not (threshold is None or threshold >= 2):
+        raise InputError("confidence must be from 0.5 to below 1, and threshold at least 2")
+    environment = load_environment(case)
+    given = {"noise": noise, "voltage_noise": voltage_noise, "noise_floor": noise_floor}
+    if given := {key: value for key, value in given.items() if value is not None}:
+        environment = environment.replace(meters=environment.meters.replace(**given))
+    grid = AcGrid.of(environment.case, environment.case.network())
+    circuit, (table, place) = grid.circuit, as_table(data, options)
+    ties = tie_channels(table.stream.channels, circuit.meters, meter_map)
+    channels = GridChannels.of(circuit, ties, ac=physics != "dc")
+    ac = physics == "ac" or channels.has_ac(circuit)
+    with located(environment.title):
+        grid.require_impedances(ac=ac)
+    with located(place):
+        if not channels.names or not len(table.stream):
+            raise InputError(
+                f'has no reading from a meter of the grid of {environment.title}, such as "line.'
+                f'{circuit.lines[0]}"; tie your channels to its meters with --meter-map'
+            )
+        accuracy = _accuracy(environment, grid, channels, ac)
+        readings = accuracy.corrected(channels.read(circuit, table.stream))
+    sigma = accuracy.deviations(readings)
+    if isinstance(deviations, str | os.PathLike):
+        deviations = read_deviations(deviations, table.stream.channels)
+    if deviations is not None:
+        _given_deviations(deviations, table.stream, channels, sigma)
+    estimator, count = GridEstimator(circuit, channels.meters, ac=ac), len(channels.names)
+    threshold = threshold or default_threshold(count)
+    usual = _usual(grid, channels, readings, sigma.min(axis=0))
+    length, pieces = max(_PIECE_VALUES // count // estimator.lanes, 1) * estimator.lanes, []
+    for first in track(range(0, len(readings), length), "Estimating"):
+        rows = slice(first, first + length)
+        found = diagnose(
+            estimator,
+            readings[rows],
+            sigma[rows],
+            threshold=threshold,
+            rounds=max(_LEAST_ROUNDS, count // _METERS_A_ROUND),
+            expectation=Expectation(usual, readings, first),
+        )
+        pieces.append(
+            tabulate(found, estimator, channels, table.stream[rows], (confidence, threshold))
+        )
+    tables, marks = zip(*pieces, strict=True)
+    used = set(channels.names)
+    unused = [name for name in table.stream.channels if name not in used]
+    notes = [f"not used, as no meters of the grid{' under DC' * (not ac)}: {some(unused)}"] * bool(
+        unused
+    )
+    result = StateEstimate(
+        physics="ac" if ac else "dc",
+        **{
+            key: pd.concat([t[key] for t in tables], ignore_index=key == "bad_data")
+            for key in tables[0]
+        },
+        threshold=threshold,
+        notes=(*table.notes, *notes),
+        _counts={key: sum(each[key] for each in marks) for key in marks[0]},
+    )
+    _warn_of_misfit(
+        result, environment.title, lossy=not ac and bool(circuit.branches.resistance.any())
+    )
+    return result
+
+
+def _warn_of_misfit(result: StateEstimate, title: str, *, lossy: bool) -> None:
+    rows = result.rows
+    doubtful = ~rows["consistent"] | (result.rows["bad_meters"].str.count(r"\|") >= 2)
+    if doubtful.mean() > _TOO_MANY:
+        causes = "DC leaves out the lines' losses; or " * lossy
+        warnings.warn(
+            f"{counted(int(doubtful.sum()), 'row')} of {len(rows):,} do not fit {title} even with "
+            f"two meters left out, so the meters named may be good: {causes}the units, signs or "
+            "line data differ from the case; or the noise is above --noise. hubsec train --env "
+            "CASE --data FILE fits line data and noise to a history",
+            HubsecWarning,
+            stacklevel=3,
+        )

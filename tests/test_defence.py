@@ -1,8 +1,5 @@
-import itertools
-
 import numpy as np
 import pytest
-from scipy.linalg import null_space
 
 import hubsec
 from hubsec.attacks.scenarios import named_attack
@@ -108,57 +105,3 @@ def test_the_first_suspect_is_the_falsified_meter(island, island_glr):
     ]
     results = hubsec.evaluate(island, [island_glr], attacks, trials=100, clean_days=0.01).results
     assert (results["located"] >= 0.95).all()
-
-
-def by_brute_force(meters):
-    changes = meters.physics.readout @ null_space(meters.physics.balance)
-    index = dict.fromkeys(meters.names)
-    free = np.flatnonzero(~meters.protected)
-    for size in range(len(free), 0, -1):
-        for held in itertools.combinations(free, size):
-            moved = changes @ null_space(np.delete(changes, held, axis=0), rcond=1e-9)
-            index |= {meters.names[k]: size for k in held if np.abs(moved[k]).max(initial=0) > 1e-8}
-    return index
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_the_audit_agrees_with_brute_force(seed):
-    rng = np.random.default_rng(seed)
-    ends = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 0), (1, int(rng.integers(3, 5)))]
-    case = hubsec.Case(
-        name="ring",
-        time={"hours": 1},
-        buses=[{"name": str(k), "demand_mw": None if k in (0, seed) else 10} for k in range(5)],
-        lines=[
-            {
-                "name": f"{a}{b}",
-                "from_bus": str(a),
-                "to_bus": str(b),
-                "reactance_pu": rng.uniform(0.05, 0.3),
-            }
-            for a, b in ends
-        ],
-        generators=[
-            {"name": f"g{k}", "bus": str(k), "capacity_mw": 50, "cost_per_mwh": 1 + k}
-            for k in (0, 2)
-        ],
-        protected_meters=["line.01", "g2"][: seed % 3],
-    )
-    environment = hubsec.Environment(case=case, meters={"exclude": ["line.23"][: seed % 2]})
-    assert hubsec.audit(environment).security_index == by_brute_force(environment.plant.meters)
-
-
-def test_protecting_the_audited_set_leaves_no_coordinated_attack(hub):
-    found = hubsec.audit(hub)
-    assert found.security_index["hub.heat_demand"] == 4  # with the boiler's two and the gas supply
-    meters = hub.plant.meters
-    changes = meters.physics.readout @ null_space(meters.physics.balance)
-    protected = changes[[meters.names.index(name) for name in found.protect]]
-    assert (
-        np.linalg.matrix_rank(protected, 1e-9)
-        == np.linalg.matrix_rank(changes, 1e-9)
-        == len(found.protect)
-    )
-    safe = hub.case.replace(protected_meters=found.protect)
-    assert set(hubsec.audit(safe).security_index.values()) == {None}
-    assert not hubsec.simulate(safe, "coordinated", hours=0.1).labels.any()

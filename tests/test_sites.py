@@ -188,23 +188,15 @@ def test_a_solver_that_cannot_take_a_time_limit_says_so(monkeypatch):
         cost(site(), solver=hubsec.Solver(name="appsi_highs", time_limit_s=5))
 
 
-def lattice(size):
-    names = [f"n{i}{j}" for i in range(size) for j in range(size)]
-    ends = [(k, k + d) for k in range(size**2) for d in (1, size) if k + d < size**2]
-    return hubsec.Case(
-        time={"hours": 1},
-        buses=[{"name": n, "demand_mw": 1 if k % 3 else None} for k, n in enumerate(names)],
-        lines=[
-            {
-                "name": f"l{k}",
-                "from_bus": names[a],
-                "to_bus": names[b],
-                "reactance_pu": 0.1 + k % 7 / 50,
-            }
-            for k, (a, b) in enumerate(ends)
-        ],
-        connections=[GRID | {"bus": "n00", "import_mw": 200}],
-    )
+def subset_sum():
+    """Units that run flat out or not at all, which no search fits to the demand in a hurry."""
+    rng = np.random.default_rng(0)
+    units = [
+        generator(f"g{k}", size, 1, min_mw=size, commitment={"startup_cost": 0.01})
+        for k, size in enumerate(rng.uniform(10, 20, 40).tolist())
+    ]
+    demand, carriers = rng.uniform(200, 400, 12).tolist(), {"electricity": {"unserved_cost": 1000}}
+    return site(12, demand, grid=False, generators=units, carriers=carriers)
 
 
 def test_an_interrupt_is_never_swallowed_by_a_solve():
@@ -219,13 +211,15 @@ def test_an_interrupt_is_never_swallowed_by_a_solve():
     threading.Thread(target=interrupt, daemon=True).start()
     try:
         with pytest.raises(KeyboardInterrupt):
-            hubsec.audit(lattice(8))
+            hubsec.solve_dispatch(subset_sum())
     finally:
         signal.signal(signal.SIGINT, before)
+    while still_solving():  # in some phases HiGHS notices late
+        time.sleep(0.01)
 
 
 def test_a_command_that_is_told_to_stop_in_a_solve_says_so(tmp_path):
-    hubsec.save_case(lattice(8), tmp_path / "case.toml")
+    hubsec.save_case(subset_sum(), tmp_path / "case.toml")
     script = """if True:
         import os, signal, threading, time
         from hubsec.cli import main
@@ -237,7 +231,7 @@ def test_a_command_that_is_told_to_stop_in_a_solve_says_so(tmp_path):
         threading.Thread(target=stop, daemon=True).start()
         main()
     """
-    command = [sys.executable, "-c", script, "audit", tmp_path / "case.toml"]
+    command = [sys.executable, "-c", script, "dispatch", tmp_path / "case.toml"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
     assert (done.returncode, done.stderr.split()[-1], done.stdout) == (130, "interrupted", "")
 

@@ -1,25 +1,21 @@
 """Which meters an attacker needs, and which a defender should protect."""
 
 import math
+import time
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from highspy import HighsModelStatus
 from scipy import sparse
 from scipy.linalg import null_space, qr
 
-from hubsec.optimize.highs import new_highs
-from hubsec.optimize.running import run_highs
+from hubsec.defence.parity import parity_equations
+from hubsec.defence.sparsest import OutOfTimeError, Search, members
 from hubsec.support import Bools, Floats, track
 from hubsec.system.meters import Meters
 
-_RANGE = (
-    1000.0  # how much larger than its target's an attack's other changes may be, per full scale
-)
 _SMALL = 1e-7
-_FINISHED = (HighsModelStatus.kOptimal, HighsModelStatus.kInfeasible)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,83 +47,64 @@ class Audit:
         }
 
 
-class _Search:
-    """Finds the sparsest consistent change that moves a meter, as a mixed-integer program.
+def _scaled_physics(meters: Meters) -> tuple[Floats, Floats]:
+    """The readout, relative to full scale, and the balances with protected meters held still."""
+    physics = meters.physics
+    assert physics is not None
+    # A level moves exactly when its store's flow does.
+    readout, follows = sparse.csr_array(physics.readout), sparse.csr_array(physics.accrual).sign()
+    rows = (readout + follows @ readout).toarray()
+    of_flow = abs(follows) @ meters.floor
+    full_scale = np.where(of_flow > 0, of_flow, meters.floor)
+    rows /= (full_scale / full_scale.min())[:, None]
+    columns = np.abs(rows).max(axis=0)
+    columns[columns == 0] = columns.max()
+    rows /= columns
+    balance = sparse.csr_array(physics.balance).toarray() / columns
+    balance = np.vstack([balance, rows[meters.protected]])
+    return rows, balance / np.maximum(np.abs(balance).max(axis=1, keepdims=True), 1e-300)
 
-    Meters that must move together, such as those of one unit, form a group with one binary.
+
+def _least_attacks(
+    search: Search, movable: Bools, time_limit_s: float
+) -> tuple[dict[int, int], set[int]]:
+    """Return an attack on each movable meter, and the meters whose attack may not be least.
+
+    All attacks of one size are sought before any larger one. So the first that is found is least,
+    for each of its meters that has none yet.
     """
-
-    def __init__(self, meters: Meters) -> None:
-        physics = meters.physics
-        assert physics is not None
-        # A level moves exactly when its store's flow does.
-        rows = physics.readout + np.sign(physics.accrual) @ physics.readout
-        full_scale = np.where(
-            physics.accrual.any(axis=1),
-            np.abs(np.sign(physics.accrual)) @ meters.floor,
-            meters.floor,
-        )
-        rows = rows / (full_scale / full_scale.min())[:, None]
-        columns = np.abs(rows).max(axis=0)
-        columns[columns == 0] = columns.max()
-        self._readout = rows / columns
-        balance = np.vstack([physics.balance / columns, self._readout[meters.protected]])
-        self._balance = balance / np.maximum(np.abs(balance).max(axis=1, keepdims=True), 1e-300)
-        self.changes = self._readout @ null_space(self._balance, rcond=1e-10)
-        size = np.linalg.norm(self.changes, axis=1)
-        self.movable = size > _SMALL
-        unit = self.changes / np.where(self.movable, size, np.inf)[:, None]
-        self.group = (np.abs(unit @ unit.T) > 1 - 1e-11).argmax(axis=1)  # named by its first meter
-        self.leaders = np.unique(self.group[self.movable])
-
-    def _members(self, chosen: Bools) -> Bools:
-        return np.isin(self.group, self.leaders[chosen]) & self.movable
-
-    def _works(self, held: Bools, target: int) -> bool:
-        others = np.vstack([self.changes[~held], np.zeros(self.changes.shape[1])])
-        moved = self.changes[target] @ null_space(others, rcond=1e-9)
-        return bool(np.abs(moved).max(initial=0.0) > _SMALL)
-
-    def sparsest(self, target: int, known: Bools, time_limit_s: float) -> tuple[Bools, bool]:
-        """Return the meters to hold, no more than `known`, and whether they are proven fewest."""
-        count, flows = len(self.leaders), self._readout.shape[1]
-        lead, switch = self._readout[self.leaders], -_RANGE * np.eye(count)
-        weights = np.array([((self.group == k) & self.movable).sum() for k in self.leaders], float)
-        matrix = np.block(
-            [
-                [self._balance, np.zeros((len(self._balance), count))],
-                [lead, switch],
-                [-lead, switch],
-                [self._readout[[target]], np.zeros((1, count))],
-            ]
-        )
-        equal, unbounded = np.zeros(len(self._balance)), np.full(flows, math.inf)
-        highs = new_highs(
-            sparse.csc_array(matrix),
-            np.append(np.zeros(flows), weights),
-            (np.append(-unbounded, self.leaders == target), np.append(unbounded, np.ones(count))),
-            (
-                np.r_[equal, np.full(2 * count, -math.inf), 1.0],
-                np.r_[equal, np.zeros(2 * count), 1.0],
-            ),
-        )
-        binaries = np.arange(flows, flows + count, dtype=np.int32)
-        highs.changeColsIntegrality(count, binaries, np.ones(count, dtype=np.uint8))
-        highs.addRow(-math.inf, known.sum() - 1, count, binaries, weights)
-        highs.setOptionValue("mip_feasibility_tolerance", 1e-8)
-        highs.setOptionValue("time_limit", time_limit_s)
-        for _ in range(20):
-            finished = run_highs(highs, mixed=True) in _FINISHED
-            if highs.getInfo().primal_solution_status != 2:
-                return known, finished
-            chosen = np.array(highs.getSolution().col_value)[flows:] > 0.5
-            if self._works(self._members(chosen), target):
-                return self._members(chosen), finished
-            # Rounding let a small change through: some other meter must be held too.
-            highs.addRow(
-                1, math.inf, int((~chosen).sum()), binaries[~chosen], np.ones(count)[~chosen]
-            )
-        return known, False
+    waiting = np.flatnonzero(movable).tolist()
+    everything = sum(1 << meter for meter in waiting)
+    left_s = dict.fromkeys(waiting, time_limit_s)
+    attacks: dict[int, int] = {}
+    bounds: dict[int, int] = {}  # for meters out of time, the size that was not ruled out
+    for size in range(1, len(waiting) + 1):
+        if not waiting:
+            break
+        allowed = everything & ~search.stand_ins if size > 2 else everything
+        for meter in track(waiting, f"Seeking attacks of size {size}"):
+            if meter in attacks:
+                continue
+            began = time.thread_time()
+            try:
+                found = search.attack(meter, size, allowed, began + left_s[meter])
+            except OutOfTimeError:
+                bounds[meter] = size
+                continue
+            left_s[meter] -= time.thread_time() - began
+            for other in members(found):
+                attacks.setdefault(other, found)
+            if not found:
+                allowed &= ~(1 << meter)  # no attack of this size includes it
+        waiting = [meter for meter in waiting if meter not in attacks and meter not in bounds]
+    bounds |= dict.fromkeys(waiting, 1)
+    for meter in track(list(bounds), "Bounding the other indices"):
+        most = attacks.setdefault(meter, everything).bit_count() - 1
+        if most >= bounds[meter]:
+            found = search.small_attack(meter, most, everything & ~search.stand_ins)
+            for other in members(found):
+                attacks[other] = min(attacks.get(other, found), found, key=int.bit_count)
+    return attacks, {meter for meter in bounds if attacks[meter].bit_count() > bounds[meter]}
 
 
 def _protection(meters: Meters, changes: Floats) -> Bools:
@@ -141,23 +118,18 @@ def _protection(meters: Meters, changes: Floats) -> Bools:
 
 
 def audit_meters(meters: Meters, time_limit_s: float = 5.0) -> Audit:
-    """Audit a plant's meters, spending about `time_limit_s` at most on each group of them."""
-    search, names = _Search(meters), np.array(meters.names, dtype=object)
-    best = {int(leader): search.movable for leader in search.leaders}
-    proven = {}
-    for leader in track(list(best), "Auditing meters"):
-        held, proven[leader] = search.sparsest(leader, best[leader], time_limit_s)
-        best[leader] = held
-        # A least attack needs all its meters, so it is an attack on each of them too.
-        for other in (k for k in best if proven[leader] and held[k] and held.sum() < best[k].sum()):
-            best[other] = held
-    rows = [
-        (float(best[k].sum()), proven[k], "|".join(names[best[k]]))
-        if movable
-        else (math.inf, True, "")
-        for k, movable in zip(search.group.tolist(), search.movable, strict=True)
-    ]
+    """Audit a plant's meters, spending about `time_limit_s` of CPU time at most on each."""
+    readout, balance = _scaled_physics(meters)
+    changes = readout @ null_space(balance, rcond=1e-10)
+    movable = np.linalg.norm(changes, axis=1) > _SMALL
+    equations = parity_equations(sparse.csr_array(readout), sparse.csr_array(balance))
+    attacks, unproven = _least_attacks(Search(equations, len(meters)), movable, time_limit_s)
+    rows = [(math.inf, True, "")] * len(meters)
+    for meter, attack in attacks.items():
+        held = [meters.names[other] for other in members(attack)]
+        rows[meter] = float(len(held)), meter not in unproven, "|".join(held)
     table = pd.DataFrame(
         rows, pd.Index(meters.names, name="meter"), ["security_index", "proven", "attack"]
     )
-    return Audit(table, tuple(names[_protection(meters, search.changes)]))
+    protect = np.array(meters.names, dtype=object)[_protection(meters, changes)]
+    return Audit(table, tuple(protect))

@@ -26,9 +26,12 @@ class GridGuard:
     def observe(self, first: int, readings: Floats) -> tuple[Floats, Bools, Bools]:
         """Return the estimated readings, the alarms, and the meters that are newly distrusted."""
         found, before = self._run.feed(self._plant.stream(first, readings)), self.distrusted.copy()
-        suspects = found.ranked[found.alarm]
         self._probation -= len(readings)
-        self._probation[self._columns[suspects[suspects >= 0]]] = _PROBATION
+        if len(ranked := found.ranked[found.alarm]):
+            # Besides the likeliest, only those that are named throughout: chance names others.
+            always = (ranked[:, :, None] == ranked[-1]).any(axis=1).all(axis=0)
+            suspects = np.append(ranked[:, 0], ranked[-1, always])
+            self._probation[self._columns[suspects[suspects >= 0]]] = _PROBATION
         self.distrusted[:] = (self._probation > 0) & ~self._plant.meters.protected
         estimates = readings.copy()
         estimates[:, self._columns] = found.expected

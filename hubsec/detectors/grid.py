@@ -78,7 +78,7 @@ class GridMeters:
 
     def as_read(self, values: Floats) -> Floats:
         """What the channels read at these true values."""
-        return (values - self.accuracy.offset) / self.accuracy.gain / self.channels.scales
+        return self.accuracy.as_read(values) / self.channels.scales
 
     @cached_property
     def trip_channels(self) -> Ints:

@@ -37,6 +37,7 @@ from hubsec.system.stream import Stream, find_channels
 _PIECE_VALUES = 500_000
 _LEAST_ROUNDS, _METERS_A_ROUND = 10, 50  # how many bad meters are sought in one row
 _MOST_DISPATCHED_STEPS = 168
+_SAMPLED_ROWS = 32
 _TOO_MANY = 0.25  # of rows that stay inconsistent, or have several bad meters
 
 
@@ -162,55 +163,82 @@ def estimate(
         deviations = read_deviations(deviations, table.stream.channels)
     if deviations is not None:
         _given_deviations(deviations, table.stream, channels, sigma)
-    estimator, count = GridEstimator(circuit, channels.meters, ac=ac), len(channels.names)
-    threshold = threshold or default_threshold(count)
-    usual = _usual(grid, channels, readings, sigma.min(axis=0))
-    length, pieces = max(_PIECE_VALUES // count // estimator.lanes, 1) * estimator.lanes, []
+    estimator = GridEstimator(circuit, channels.meters, ac=ac)
+    threshold = threshold or default_threshold(len(channels.names))
+    usual, pieces = _usual(grid, channels, readings, sigma.min(axis=0)), []
+    rounds = max(_LEAST_ROUNDS, len(channels.names) // _METERS_A_ROUND)
+    length = max(_PIECE_VALUES // len(channels.names) // estimator.lanes, 1) * estimator.lanes
     for first in track(range(0, len(readings), length), "Estimating"):
-        rows = slice(first, first + length)
+        rows, expectation = slice(first, first + length), Expectation(usual, readings, first)
         found = diagnose(
             estimator,
             readings[rows],
             sigma[rows],
             threshold=threshold,
-            rounds=max(_LEAST_ROUNDS, count // _METERS_A_ROUND),
-            expectation=Expectation(usual, readings, first),
+            rounds=rounds,
+            expectation=expectation,
         )
         pieces.append(
             tabulate(found, estimator, channels, table.stream[rows], (confidence, threshold))
         )
     tables, marks = zip(*pieces, strict=True)
-    used = set(channels.names)
-    unused = [name for name in table.stream.channels if name not in used]
-    notes = [f"not used, as no meters of the grid{' under DC' * (not ac)}: {some(unused)}"] * bool(
-        unused
-    )
+    notes, used = table.notes, set(channels.names)
+    if unused := [name for name in table.stream.channels if name not in used]:
+        notes += (f"not used, as no meters of the {'AC' if ac else 'DC'} grid: {some(unused)}",)
+    sample = slice(None, None, len(readings) // _SAMPLED_ROWS + 1)
     result = StateEstimate(
         physics="ac" if ac else "dc",
         **{
-            key: pd.concat([t[key] for t in tables], ignore_index=key == "bad_data")
+            key: pd.concat([each[key] for each in tables], ignore_index=key == "bad_data")
             for key in tables[0]
         },
+        smallest_error=threshold
+        / _sensitivity(estimator, channels, readings[sample], sigma[sample]),
         threshold=threshold,
-        notes=(*table.notes, *notes),
+        notes=notes,
         _counts={key: sum(each[key] for each in marks) for key in marks[0]},
     )
-    _warn_of_misfit(
-        result, environment.title, lossy=not ac and bool(circuit.branches.resistance.any())
-    )
+    if not ac and _holds_losses(estimator, readings[sample], sigma[sample]):
+        warnings.warn(
+            "DC leaves out the lines' losses, and these readings fit far better with them, so the "
+            "meters named may be good; use --physics ac",
+            HubsecWarning,
+            stacklevel=2,
+        )
+    else:
+        _warn_of_misfit(result.rows, environment.title)
     return result
 
 
-def _warn_of_misfit(result: StateEstimate, title: str, *, lossy: bool) -> None:
-    rows = result.rows
-    doubtful = ~rows["consistent"] | (result.rows["bad_meters"].str.count(r"\|") >= 2)
+def _sensitivity(
+    estimator: GridEstimator, channels: GridChannels, readings: Floats, sigma: Floats
+) -> pd.Series:
+    """By channel: what an error of 1 in its own unit usually adds to its normalised residual."""
+    fit = estimator.fit(readings, sigma)
+    by_row = np.where(np.isnan(readings), np.nan, fit.sensitivity * ~fit.critical)
+    return pd.DataFrame(by_row, columns=channels.names).median() * np.abs(channels.scales)
+
+
+def _holds_losses(dc: GridEstimator, readings: Floats, sigma: Floats) -> bool:
+    """Active power from a real grid holds its losses, for which DC would blame the meters."""
+    if not dc.circuit.branches.resistance.any():
+        return False
+    ac = GridEstimator(dc.circuit, dc.meters, ac=True)
+    lossless, lossy = (each.fit(readings, sigma) for each in (dc, ac))
+    misfits = [float(np.median(fit.objective - fit.freedom)) for fit in (lossless, lossy)]
+    return bool(
+        misfits[0] > 2 * np.sqrt(2 * np.median(lossless.freedom)) + 2 * max(misfits[1], 0.0)
+    )
+
+
+def _warn_of_misfit(rows: pd.DataFrame, title: str) -> None:
+    doubtful = ~rows["consistent"] | (rows["bad_meters"].str.count(r"\|") >= 2)
     if doubtful.mean() > _TOO_MANY:
-        causes = "DC leaves out the lines' losses; or " * lossy
         warnings.warn(
-            f"{counted(int(doubtful.sum()), 'row')} of {len(rows):,} do not fit {title} even with "
-            f"two meters left out, so the meters named may be good: {causes}the units, signs or "
-            "line data differ from the case; or the noise is above --noise. hubsec train --env "
-            "CASE --data FILE fits line data and noise to a history",
+            f"{title} does not fit {doubtful.sum():,} of {counted(len(rows), 'row')} even with two "
+            "meters left out, so the meters named may be good: the units, signs or line data may "
+            "differ from the case, or the noise be above --noise. hubsec train --env CASE --data "
+            "FILE fits line data and noise to a history",
             HubsecWarning,
             stacklevel=3,
         )

@@ -43,6 +43,10 @@ class StateEstimate:
     bad_data : DataFrame
         A row for each bad reading: `time`, `meter`, `reading`, `estimate`, `residual`, and the
         `alternatives`, which are other meters whose error would explain the row as well.
+    smallest_error : Series
+        By meter, in the file's unit: the error whose normalised residual reaches the threshold in
+        half of the rows. It is infinite for a critical meter, and far above the noise of a small
+        meter beside large ones.
     threshold : float
         The normalised residual above which a meter was taken as bad.
     notes : tuple of str
@@ -56,6 +60,7 @@ class StateEstimate:
     residuals: pd.DataFrame
     estimates: pd.DataFrame
     bad_data: pd.DataFrame
+    smallest_error: pd.Series
     threshold: float
     notes: tuple[str, ...]
     _counts: dict[str, pd.Series]  # for the four columns of names, in how many rows each stands
@@ -111,6 +116,7 @@ class StateEstimate:
             "largest_residual": float(np.max(self.rows["largest_residual"])),
             "threshold": self.threshold,
             **{column: self._found(column) for column in self._counts},
+            "smallest_error": self.smallest_error.to_dict(),
             "bad_data": listed.assign(time=[t.isoformat() for t in listed["time"]]).to_dict(
                 "records"
             ),

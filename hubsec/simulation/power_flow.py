@@ -15,9 +15,10 @@ from scipy.sparse.linalg import splu
 
 from hubsec.errors import InputError, SolveError, some
 from hubsec.support import Bools, Floats, Ints
-from hubsec.system.ac_grid import AcGrid, GridDevice
+from hubsec.system.ac_grid import AcGrid
 from hubsec.system.circuit import Complexes
 from hubsec.system.grid import BASE_MW
+from hubsec.system.grid_devices import GridDevice
 
 _TOLERANCE = 1e-10  # the last step, in radians and per unit
 _MOST_STEPS = 30

@@ -49,9 +49,10 @@ class _Cell:
 
     def _ready(self) -> list[Detector]:
         detectors = [copy.copy(detector) for detector in self.detectors]
-        if not self._opened().differences:  # a worker then keeps its Kalman gains for all tasks
-            for detector in detectors:
-                detector.share_model(self._opened().estimator)
+        opened = self._opened()
+        if not opened.differences and opened.physics == "dc":
+            for detector in detectors:  # a worker then keeps its Kalman gains for all tasks
+                detector.share_model(opened.estimator)
         return detectors
 
     def trials(self, attacks: Sequence[Attack], numbers: range) -> dict[str, Any]:

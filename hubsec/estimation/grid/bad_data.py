@@ -1,7 +1,8 @@
 """Bad data identification by the largest normalised residual (Abur and Exposito 2004, 5.7).
 
 While a row's largest normalised residual is above a threshold, that meter is left out and the
-state estimated again. Before each such step, a tripped line is tried as the cause.
+state estimated again. Before each such step, a tripped line is tried as the cause. At the end, any
+meter that fits what is left is taken back.
 """
 
 from collections.abc import Callable
@@ -11,7 +12,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from hubsec.estimation.grid.plausibility import Expectation
-from hubsec.estimation.grid.trips import find_trips, fit_with
+from hubsec.estimation.grid.trips import explain_zeros, fit_with
 from hubsec.estimation.grid.wls import Fit, GridEstimator
 from hubsec.support import Bools, Floats, Ints
 
@@ -62,6 +63,76 @@ def _culprits(
     return meters[each, order], odds > odds[:, :1] - _DECISIVE
 
 
+class _Search:
+    """The causes found so far in some rows, and the fit without them."""
+
+    def __init__(
+        self, estimator: GridEstimator, readings: Floats, deviations: Floats, threshold: float
+    ) -> None:
+        self._estimator, self._readings, self._deviations = estimator, readings, deviations
+        self._threshold, self.first = threshold, estimator.fit(readings, deviations)
+        self.fit = Fit._make(each.copy() for each in self.first)
+        self.bad = np.zeros(readings.shape, dtype=bool)
+        self.instead_of = np.full(readings.shape, -1, dtype=np.int32)
+        self.before_removal = np.zeros(readings.shape)  # the normalised residuals then
+        self.opened = np.zeros((len(readings), len(estimator.circuit.lines)), dtype=bool)
+        self.trip_gain = np.zeros(len(readings))
+
+    def _refit(self, rows: Ints, bad: Bools) -> Fit:
+        readings = np.where(bad, np.nan, self._readings[rows])
+        return fit_with(self._estimator, readings, self._deviations[rows], self.opened[rows])
+
+    def explain_zeros(self, rows: Ints, least_gain: float) -> Ints:
+        """Look into lines that read no flow. Returns the rows in which that found something."""
+        some = slice(None) if len(rows) == len(self.bad) else rows  # saves copying everything
+        readings = np.where(self.bad[some], np.nan, self._readings[some])
+        known = self._deviations[some], self.opened[some], self.fit.rows(some)
+        found = explain_zeros(self._estimator, readings, *known, (self._threshold, least_gain))
+        if found is None:
+            return rows[:0]
+        rows = rows[found.rows]
+        self.opened[rows], self.bad[rows] = found.opened, self.bad[rows] | found.zeroed
+        self.before_removal[rows] += self.fit.residuals[rows] * found.zeroed
+        self.trip_gain[rows] += found.gain
+        self.fit.put(rows, found.fit)
+        return rows
+
+    def leave_out(self, rows: Ints, meters: Ints, possible: Bools) -> None:
+        """Leave out the first of each row's `meters`."""
+        self.bad[rows, meters[:, 0]] = True
+        after = self._refit(rows, self.bad[rows])
+        # A contender that still looks bad has an error of its own.
+        left = np.take_along_axis(after.residuals, meters, axis=1)
+        row, place = np.nonzero(possible & (np.abs(left) < _SUSPECT * self._threshold))
+        cells = rows[row], meters[row, place]
+        self.before_removal[cells], self.instead_of[cells] = (
+            self.fit.residuals[cells],
+            meters[row, 0],
+        )
+        self.fit.put(rows, after)
+
+    def readmit(self) -> None:
+        """Among several errors a good meter can look worst. It fits again once they are gone."""
+        rows = np.flatnonzero(self.bad.sum(axis=1) + self.opened.any(axis=1) > 1)
+        while len(rows := rows[self.bad[rows].any(axis=1)]):
+            row, meter = np.nonzero(self.bad[rows])
+            row, each, bad = rows[row], np.arange(len(row)), self.bad[rows[row]]
+            bad[each, meter] = False
+            fit = self._refit(row, bad)
+            size = np.where(fit.converged, np.abs(fit.residuals[each, meter]), np.inf)
+            size[fit.objective - self.fit.objective[row] > self._threshold**2] = np.inf
+            order = np.lexsort((size, row))
+            best = order[np.unique(row[order], return_index=True)[1]]
+            best = best[size[best] < self._threshold]
+            rows, meter = row[best], meter[best]
+            self.bad[rows] = bad[best]
+            self.fit.put(rows, fit.rows(best))
+            cleared = self.instead_of[rows] == meter[:, None]
+            cleared[np.arange(len(rows)), meter] = True
+            self.before_removal[rows] *= ~cleared
+            self.instead_of[rows] = np.where(cleared, -1, self.instead_of[rows])
+
+
 def diagnose(
     estimator: GridEstimator,
     readings: Floats,
@@ -78,46 +149,24 @@ def diagnose(
     With a `running_mean` of the residuals, in its own deviations, a meter is also left out for an
     error that is small but lasts.
     """
-    readings, first = readings.copy(), estimator.fit(readings, deviations)
-    fit = Fit._make(each.copy() for each in first)
-    bad, instead_of = np.zeros(readings.shape, dtype=bool), np.full(readings.shape, -1, np.int32)
-    opened = np.zeros((len(readings), len(estimator.circuit.lines)), dtype=bool)
-    before_removal, trip_gain = np.zeros(readings.shape), np.zeros(len(readings))
-    limits = threshold, threshold**2 if least_trip_gain is None else least_trip_gain
-    rows = np.arange(len(readings))
-    for number in range(rounds):
-        some = rows if number else slice(None)  # saves a copy of everything
-        trips = find_trips(
-            estimator, readings[some], deviations[some], opened[some], fit.rows(some), limits
-        )
-        explained = rows[trips.rows] if trips else rows[:0]
-        if trips:
-            opened[explained] = trips.opened
-            trip_gain[explained] += trips.gain
-            fit.put(explained, trips.fit)
-        sizes = fit.residuals[some]
+    search, rows = _Search(estimator, readings, deviations, threshold), np.arange(len(readings))
+    fit = search.fit
+    for number in range(rounds if threshold < np.inf else 0):
+        explained = search.explain_zeros(rows, least_trip_gain or threshold**2)
+        sizes = fit.residuals[rows]
         failing = np.abs(sizes).max(axis=1) > threshold
         if running_mean and not number:
-            means = running_mean(first.residuals) * (fit.sensitivity > 0)
+            means = running_mean(search.first.residuals) * (fit.sensitivity > 0)
             sizes = np.where(failing[:, None], sizes, means)
             failing |= np.abs(means).max(axis=1) > _LASTING
         failing &= ~np.isin(rows, explained)
         if len(rows := rows[failing]):
-            meters, possible = _culprits(sizes[failing], fit, rows, expectation)
-            before, each = fit.rows(rows), np.arange(len(rows))[:, None]
-            bad[rows, meters[:, 0]], readings[rows, meters[:, 0]] = True, np.nan
-            after = fit_with(estimator, readings[rows], deviations[rows], opened[rows])
-            fit.put(rows, after)
-            # A contender that still looks bad has an error of its own.
-            possible &= np.abs(after.residuals[each, meters]) < _SUSPECT * threshold
-            row, place = np.nonzero(possible)
-            cells = rows[row], meters[row, place]
-            before_removal[cells], instead_of[cells] = (
-                before.residuals[row, cells[1]],
-                meters[row, 0],
-            )
+            search.leave_out(rows, *_culprits(sizes[failing], fit, rows, expectation))
         if not len(rows := np.union1d(rows, explained)):
             break
-    instead_of[bad] = -1
-    residuals = np.where(before_removal != 0, before_removal, fit.residuals)
-    return Diagnosis(first, fit, bad, instead_of, residuals, opened, trip_gain)
+    search.readmit()
+    search.instead_of[search.bad] = -1
+    residuals = np.where(search.before_removal != 0, search.before_removal, fit.residuals)
+    return Diagnosis(
+        search.first, fit, search.bad, search.instead_of, residuals, search.opened, search.trip_gain
+    )

@@ -1,5 +1,6 @@
 """From a history of an AC grid's meters to the grid as it really is."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,11 @@ from hubsec.estimation.fitted.contradictions import describe_factor
 from hubsec.estimation.grid.accuracy import Accuracy
 from hubsec.estimation.grid.bad_data import Diagnosis, diagnose
 from hubsec.estimation.grid.channels import GridChannels
-from hubsec.estimation.grid.fitting import Calibrated, GridFitter, Rows
+from hubsec.estimation.grid.fitting import Rows, improved
+from hubsec.estimation.grid.parameters import Calibrated, Parameters
 from hubsec.estimation.grid.plausibility import Expectation, usual_of_case
 from hubsec.estimation.grid.wls import GridEstimator
-from hubsec.support import Floats, Ints, track
+from hubsec.support import Floats, Ints
 from hubsec.system.ac_grid import AcGrid
 
 _MOST_ROWS, _LEAST_ROWS, _MOST_VALUES = 2016, 192, 12_000_000
@@ -33,7 +35,10 @@ class Fitted(NamedTuple):
 
 
 def _screen(
-    estimator: GridEstimator, values: Floats, deviations: Floats, expectation: Expectation | None
+    estimator: GridEstimator,
+    values: Floats,
+    deviations: Floats,
+    expectation: Expectation | None = None,
 ) -> Diagnosis:
     rounds = max(10, values.shape[1] // 50)
     return diagnose(
@@ -81,59 +86,52 @@ def fit_grid(grid: AcGrid, channels: GridChannels, nominal: Accuracy, readings: 
     """Fit to attack-free `readings`, which are rows by channels in the case's units."""
     estimator = GridEstimator(grid.circuit, channels.meters, ac=True)
     most = int(np.clip(_MOST_VALUES // estimator.solver.stored_entries, _LEAST_ROWS, _MOST_ROWS))
-    values = nominal.corrected(
-        readings[np.unique(np.linspace(0, len(readings) - 1, most).astype(int))]
-    )
-    factors = _factors(few := values[:: len(values) // 64 + 1], _rough(estimator, grid, few))
+    spread_out = np.unique(np.linspace(0, len(readings) - 1, most).astype(int))
+    values = nominal.corrected(readings[spread_out])
+    few = values[:: len(values) // 64 + 1]
+    factors = _factors(few, _rough(estimator, grid, few))
     values *= factors
-    fitter, (rows, kept) = (
-        GridFitter(estimator, nominal),
-        _kept(values, _rough(estimator, grid, values)),
+
+    parameters = Parameters(grid.circuit, channels.meters, nominal)
+    known, improve = (
+        parameters.at(0 * parameters.deviations, nominal),
+        partial(improved, estimator, parameters),
     )
-    known, halves = fitter.start(), []
-    for stage in track(range(5), "Fitting the grid"):
-        if stage == 0:  # the noise cannot be told until the worst of the misfit is gone
-            known = fitter.improved(known, rows, 2, noise=False)
-        elif stage == 1:
-            known = fitter.improved(known, rows, 4)
-        elif stage == 2:
-            corrected = known.accuracy.corrected(values)
-            rows, kept = _kept(
-                values, _screen(estimator, corrected, known.accuracy.deviations(corrected), None)
-            )
-            known = fitter.improved(known, rows, 6)
-        else:
-            other = np.flatnonzero((2 * kept >= len(values)) == (stage == 3))
-            halves.append(
-                fitter.improved(known, rows.at(other), 3, noise=False) if len(other) else known
-            )
+    rows, kept = _kept(values, _rough(estimator, grid, values))
+    # The noise cannot be told until the worst of the misfit is gone, nor the outliers until then.
+    known = improve(improve(known, rows, 2, noise=False), rows, 4)
+    corrected = known.accuracy.corrected(values)
+    rows, kept = _kept(values, _screen(estimator, corrected, known.accuracy.deviations(corrected)))
+    known = improve(known, rows, 6)
     if np.median(known.accuracy.share) > _MOST_NOISE:
-        raise InputError(
-            "its readings do not fit the case's grid; check the units, signs and names"
-        )
-    return Fitted(known, halves, factors, _contradictions(fitter, known, channels, factors, rows))
-
-
-def _contradictions(
-    fitter: GridFitter, known: Calibrated, channels: GridChannels, factors: Floats, rows: Rows
-) -> tuple[str, ...]:
-    names, lines = np.array(channels.names, object), np.array(fitter.case.lines, object)
-    by_line, accuracy = fitter.split(known.parameters)[0], known.accuracy
-    # Gain and offset can stand in for each other, so only their joint effect is telling.
-    readings = np.nan_to_num(rows.readings)
-    corrections = np.abs(accuracy.corrected(readings) - readings) - accuracy.deviations(readings)
-    off = corrections.mean(axis=0) > _FAR_OFF_SHARE * np.abs(readings).mean(axis=0)
-    lists = {
-        "the history needs other data than the case's for the lines": lines[
-            (np.abs(by_line) > _FAR_OFF).any(axis=0)
-        ],
-        "these read several percent off what the others say": names[off],
-        "these lines were out of service in some of the history": lines[
-            rows.opened.mean(axis=0) > 0.01
-        ],
-    }
-    scaled = [
-        describe_factor(names[k], factors[k], channels.scales[k])
-        for k in np.flatnonzero(factors != 1)
+        raise InputError("its readings do not fit the case's grid; check units, signs and names")
+    later = 2 * kept >= len(values)
+    halves = [
+        improve(known, rows.at(np.flatnonzero(half)), 3, noise=False) if half.any() else known
+        for half in (later, ~later)
     ]
-    return (*scaled, *(f"{text}: {some(found, 12)}" for text, found in lists.items() if len(found)))
+    scaled = [
+        describe_factor(channels.names[k], float(factors[k]), channels.scales[k])
+        for k in np.flatnonzero(factors != 1).tolist()
+    ]
+    return Fitted(known, halves, factors, (*scaled, *_far_off(parameters, known, channels, rows)))
+
+
+def _far_off(
+    parameters: Parameters, known: Calibrated, channels: GridChannels, rows: Rows
+) -> list[str]:
+    """Sentences on where the history is far from the case."""
+    names, lines = np.array(channels.names, object), np.array(parameters.case.lines, object)
+    wrong = (np.abs(parameters.grouped(known.parameters).lines) > _FAR_OFF).any(axis=0)
+    # Gain and offset can stand in for each other, so only their joint effect is telling.
+    readings, accuracy = np.nan_to_num(rows.readings), known.accuracy
+    corrections = np.abs(accuracy.corrected(readings) - readings) - accuracy.deviations(readings)
+    size = np.maximum(np.abs(readings).mean(axis=0), 20 * parameters.nominal.floor)
+    off = corrections.mean(axis=0) > _FAR_OFF_SHARE * size
+    tripped = rows.opened.mean(axis=0) > 0.01
+    lists = {
+        "the history needs other data than the case's for the lines": lines[wrong],
+        "these read several percent off what the others say": names[off],
+        "these lines were out of service in some of the history": lines[tripped],
+    }
+    return [f"{text}: {some(found, 12)}" for text, found in lists.items() if len(found)]

@@ -18,13 +18,14 @@ _MARGIN = 8.0  # in J; explanations closer than this are as good as each other
 _MOST_LINES = 6  # tried in one row
 
 
-class Trips(NamedTuple):
-    """The rows that a trip explains, with their open lines, their fit, and the fall in J."""
+class Explained(NamedTuple):
+    """The rows in which a line's lack of flow has been explained, and their fit since."""
 
     rows: Ints
-    opened: Bools
+    opened: Bools  # by line, with those that were open before
+    zeroed: Bools  # by meter, where the line is in service after all
     fit: Fit
-    gain: Floats
+    gain: Floats  # the fall in J, if a line was opened
 
 
 def _without_voltage(estimator: GridEstimator, readings: Floats) -> Bools:
@@ -74,14 +75,14 @@ def _candidates(
     return np.asarray(strength)
 
 
-def find_trips(
+def explain_zeros(
     estimator: GridEstimator,
     readings: Floats,
     deviations: Floats,
     opened: Bools,
     fit: Fit,
     limits: tuple[float, float],
-) -> Trips | None:
+) -> Explained | None:
     """Try further lines as open, in rows whose `fit` has the lines `opened`.
 
     `limits` are the normalised residual of a bad meter, and the least fall in J for a trip.
@@ -100,22 +101,32 @@ def find_trips(
         new[k, chosen] = True
     readings, deviations, before = readings[rows], deviations[rows], fit.rows(rows)
     tripped = fit_with(estimator, readings, deviations, opened[rows] | new)
-    gain = np.where(before.converged, before.objective, np.inf) - tripped.objective
+    misfit = np.where(before.converged, before.objective, np.inf)
+    gain = misfit - tripped.objective
 
     # The rival explanations: these lines' own meters are false, or one meter anywhere is.
     trial, line, kind = np.nonzero(new[:, :, None] & (estimator.line_meters >= 0))
-    metered = np.isin(
-        np.arange(len(rows)), trial[np.isfinite(readings[trial, estimator.line_meters[line, kind]])]
-    )
-    readings[trial, estimator.line_meters[line, kind]] = np.nan
-    falsified = fit_with(estimator, readings, deviations, opened[rows])
+    own = np.zeros(readings.shape, dtype=bool)
+    own[trial, estimator.line_meters[line, kind]] = True
+    own &= np.isfinite(readings)
+    falsified = fit_with(estimator, np.where(own, np.nan, readings), deviations, opened[rows])
     by_one_meter = (before.residuals**2).max(axis=1) * before.converged
-    likelier = tripped.converged & (gain > limits[1])
-    likelier &= gain > np.where(metered, 0.9 * by_one_meter - _MARGIN, 1.1 * by_one_meter + _MARGIN)
-    likelier &= ~falsified.converged | (tripped.objective < falsified.objective + _MARGIN)
+    # The residuals come from a linearisation, so they tell what one meter explains to within 10%.
+    at_least, at_most = 0.9 * by_one_meter - _MARGIN, 1.1 * by_one_meter + _MARGIN
+    trip = tripped.converged & (gain > limits[1])
+    trip &= gain > np.where(own.any(axis=1), at_least, at_most)
+    trip &= ~falsified.converged | (tripped.objective < falsified.objective + _MARGIN)
+    # One at a time, a line's two false meters might hide each other.
+    zeroed = ~trip & falsified.converged & (new.sum(axis=1) == 1) & (own.sum(axis=1) == 2)
+    zeroed &= misfit - falsified.objective > at_most + limits[0] ** 2
 
-    cost = np.where(likelier, tripped.objective + _MARGIN * new.sum(axis=1), np.inf)
-    order = np.lexsort((cost, rows))
+    tripped.put(np.flatnonzero(zeroed), falsified.rows(zeroed))
+    causes = np.where(trip, new.sum(axis=1), 3)
+    order = np.lexsort(
+        (np.where(trip | zeroed, tripped.objective + _MARGIN * causes, np.inf), rows)
+    )
     best = order[np.unique(rows[order], return_index=True)[1]]
-    best = best[likelier[best]]
-    return Trips(rows[best], (opened[rows] | new)[best], tripped.rows(best), gain[best])
+    best = best[(trip | zeroed)[best]]
+    opened = opened[rows] | (new & trip[:, None])
+    zeros, gain = own & zeroed[:, None], np.where(trip, gain, 0.0)
+    return Explained(rows[best], opened[best], zeros[best], tripped.rows(best), gain[best])

@@ -14,10 +14,11 @@ from hubsec.detectors.alarms import Alarms, Verdict
 from hubsec.detectors.calibration import ENOUGH_ALARMS, Calibration, describe, per_day
 from hubsec.detectors.changes import Change
 from hubsec.detectors.coverage import Coverage
-from hubsec.detectors.evidence import Evidence
+from hubsec.detectors.evidence import FULL, Evidence
 from hubsec.detectors.residuals import ResidualModel, norms_of, restore_model
-from hubsec.detectors.run import Run, checked_scores
+from hubsec.detectors.run import Run, checked_scores, scores_of
 from hubsec.detectors.training import HistoryTraining, Training
+from hubsec.detectors.windows import Detail
 from hubsec.errors import HubsecWarning, InputError, located
 from hubsec.formats.archive import read_archive, write_archive
 from hubsec.formats.files import PathLike
@@ -95,6 +96,10 @@ class Detector:
         """Score each row from that row and earlier ones. Higher is more suspicious."""
         raise NotImplementedError
 
+    def _detail(self, width: int) -> Detail:
+        """How much of the evidence `judge` reads."""
+        return FULL
+
     def fit(self, source: Source, *, seed: int = 0) -> Self:
         """Learn from an environment or from attack-free readings, and set the threshold."""
         fit_together([self], as_training(source, seed))
@@ -151,8 +156,23 @@ class Detector:
         return self.start().feed(as_stream(readings))
 
     def score(self, readings: Readings) -> Floats:
-        """One score for each row, from a fresh start. Higher is more suspicious."""
-        return self.detect(readings).score
+        """Return one score for each row, from a fresh start. Higher is more suspicious.
+
+        These are the scores of `detect`, without the work of alarms, suspects and incidents.
+
+        Parameters
+        ----------
+        readings : Stream or DataFrame
+            Rows in time order, with a column for each channel of the model in its own unit.
+
+        Examples
+        --------
+        >>> hub = hubsec.Environment(case="single-hub", calibration_days=4)
+        >>> detector = hubsec.make_detector().fit(hub)
+        >>> detector.score(hubsec.simulate(hub, hours=1).stream).shape
+        (3600,)
+        """
+        return scores_of(self, as_stream(readings))
 
     def update(self, time: datetime | str, readings: Mapping[str, float] | ArrayLike) -> Verdict:
         """Take one sample: by channel name, or in the order of `model.channels`."""

@@ -5,24 +5,20 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from hubsec.detectors.findings import Findings
+from hubsec.detectors.windows import RANKS, RING, SUSPECTS, WINDOWS, Detail, Weights, scan
 from hubsec.formats.archive import shaped
 from hubsec.support import Floats, Ints, Memory
 
-WINDOWS = np.array([1, 2, 3, 4, 6, 8, 11, 16, 23, 32, 45, 64, 90, 128, 180, 256])
+__all__ = ["FULL", "SUSPECTS", "WINDOWS", "Evidence", "Norms", "gather", "soften", "start"]
+
 FEATURE_WINDOWS = np.searchsorted(WINDOWS, [1, 2, 4, 8, 16, 32, 64])
 FEATURES = tuple(
     f"{k}-{w}" for k in ("shift", "second", "energy") for w in WINDOWS[FEATURE_WINDOWS]
 )
 FEATURE_RANGE = (-6.0, 12.0)
-RANKS = 3
-SUSPECTS = 5
-ENDED = 6.0  # the log-likelihood ratio at which a shift counts as over
-_NOTABLE = 5.0  # deviations from which a shift is watched for its end
-_RING = 257
-_INFINITY = 0x7F800000  # its bits in single precision
+FULL = Detail()
 # Real plants drift, so a lasting shift this small, in deviations, is never significant there.
 _DRIFT = 0.2
 _LONGEST = 16
@@ -50,6 +46,10 @@ class Norms:
     def width(self) -> int:
         """The number of residuals in a row."""
         return int(self.scales.shape[1]) - 1
+
+    @cached_property
+    def weights(self) -> Weights:
+        return Weights.of(self.scales)
 
     @classmethod
     def gaussian(cls, width: int, focus: Floats | None = None) -> "Norms":
@@ -135,94 +135,22 @@ class Evidence:
 def start(norms: Norms) -> Memory:
     columns = norms.scales.shape[1]
     return {
-        "totals": np.zeros((_RING, columns)),
+        "totals": np.zeros((RING, columns)),
         "watch": np.zeros((2, columns)),
         "count": np.zeros(1, dtype=np.int64),
     }
 
 
-def gather(findings: Findings, norms: Norms, memory: Memory) -> Evidence:
+def gather(findings: Findings, norms: Norms, memory: Memory, detail: Detail = FULL) -> Evidence:
     """Continue a run over further rows."""
     residuals, rows = np.ascontiguousarray(findings.residuals, dtype=float), len(findings.residuals)
     out = (
-        np.empty((rows, len(WINDOWS), RANKS)),
+        np.zeros((rows, len(WINDOWS), RANKS)),
         np.empty((rows, len(WINDOWS))),
         np.zeros((rows, SUSPECTS), dtype=np.int64),
         np.zeros((rows, SUSPECTS)),
     )
     state = memory["totals"], memory["watch"], int(memory["count"][0])
-    _gather(residuals, norms.energy(residuals), 1 / norms.scales, state, out)
+    scan(residuals, norms.energy(residuals), norms.weights, state, detail, out)
     memory["count"] += rows
     return Evidence(residuals, *out, _findings=findings)
-
-
-@njit(cache=True, fastmath=True)
-def _gather(
-    residuals: Floats,
-    row_energy: Floats,
-    weights: Floats,
-    state: tuple[Floats, Floats, int],
-    out: tuple[Floats, Floats, Ints, Floats],
-) -> None:
-    totals, watch, seen = state
-    shifts, energy, suspects, suspicion = out
-    width = residuals.shape[1]
-    level, ending = watch[0], watch[1]  # each watched shift's mean, and the case for its end
-    sizes, best, top_size = (
-        np.empty(width, np.float32),
-        np.empty(width, np.float32),
-        np.empty(1, np.float32),
-    )
-    bits, best_bits, top = sizes.view(np.int32), best.view(np.int32), top_size.view(np.int32)
-    keys, row = np.empty(width, np.int64), np.empty(width + 1)
-    for t in range(len(residuals)):
-        now, watched, strongest = (seen + t + 1) % _RING, 0, _NOTABLE
-        latest, previous = totals[now], totals[(now - 1) % _RING]
-        for i in range(width):
-            row[i], best[i] = residuals[t, i], 0.0
-        row[width] = row_energy[t]
-        for i in range(width + 1):
-            watched += (level[i] != 0) | (ending[i] != 0)
-        for i in range(width + 1 if watched else 0):
-            gain = level[i] * (level[i] / 2 - row[i]) * weights[0, i] ** 2
-            ending[i], level[i] = max(ending[i] + gain, 0.0) if level[i] else 0.0, 0.0
-            if ending[i] > ENDED:
-                totals[:, i], ending[i] = previous[i], 0.0  # windows now hold this sample alone
-        for i in range(width + 1):
-            latest[i] = previous[i] + row[i]
-
-        for w, length in enumerate(WINDOWS):
-            before, weight = totals[(now - length) % _RING], weights[w]
-            for i in range(width):
-                sizes[i] = abs(latest[i] - before[i]) * weight[i]
-            energy[t, w] = rise = (latest[width] - before[width]) * weight[width]
-            ceiling = _INFINITY
-            for rank in range(RANKS):
-                top[0] = ceiling = _highest_below(bits, ceiling)
-                shifts[t, w, rank] = top_size[0]
-            if shifts[t, w, 0] > _NOTABLE:
-                for i in range(width):
-                    if sizes[i] > max(best[i], _NOTABLE):
-                        level[i] = (latest[i] - before[i]) / length
-            if abs(rise) > strongest:
-                strongest, level[width] = abs(rise), (latest[width] - before[width]) / length
-            for i in range(width):
-                best_bits[i] = max(best_bits[i], bits[i])
-
-        for i in range(width):  # the column's number in the lowest bits breaks ties
-            keys[i] = (np.int64(best_bits[i]) << 32) + i
-        highest = np.int64(_INFINITY) << 32
-        for place in range(min(SUSPECTS, width)):
-            highest = _highest_below(keys, highest)
-            suspects[t, place] = highest & 0xFFFFFFFF
-            suspicion[t, place] = best[suspects[t, place]]
-
-
-@njit(cache=True, inline="always")
-def _highest_below(values: Ints, ceiling: Any) -> Any:
-    """Positive floats order as their bits do, and only whole numbers get vector instructions."""
-    zero = highest = values.dtype.type(0)
-    limit = values.dtype.type(ceiling)
-    for i in range(len(values)):
-        highest = max(highest, values[i] if values[i] < limit else zero)
-    return highest

@@ -9,6 +9,7 @@ from hubsec.detectors.grid import GridModel
 from hubsec.detectors.learned.first_release import FirstReleaseModel
 from hubsec.detectors.learned.model import LearnedModel
 from hubsec.detectors.physics import PhysicsModel
+from hubsec.detectors.windows import Detail
 from hubsec.estimation.estimator import Estimator
 from hubsec.support import Floats, Memory, copied
 from hubsec.system.stream import Stream
@@ -38,14 +39,14 @@ class Observer:
         self.model, self.norms = model, norms_of(model)
         self.memory: Memory = {"model": model.start(), "evidence": evidence.start(self.norms)}
 
-    def observe(self, stream: Stream) -> Evidence:
+    def observe(self, stream: Stream, detail: Detail = evidence.FULL) -> Evidence:
         """Take rows with the model's channels, in its order, at rising times."""
         model, memory = self.model, self.memory["model"]
         if isinstance(model, Estimator):
             findings = Findings(*model.estimate(stream, memory))
         else:
             findings = model.examine(stream, memory)
-        return evidence.gather(findings, self.norms, self.memory["evidence"])
+        return evidence.gather(findings, self.norms, self.memory["evidence"], detail)
 
     def weigh(self, residuals: Floats) -> Evidence:
         return evidence.gather(Findings(residuals), self.norms, self.memory["evidence"])

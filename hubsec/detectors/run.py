@@ -15,11 +15,13 @@ from hubsec.detectors.incidents.grouping import Rows
 from hubsec.detectors.relations import relation
 from hubsec.detectors.residuals import Observer, ResidualModel
 from hubsec.detectors.training import PIECE
+from hubsec.detectors.windows import Detail
 from hubsec.errors import InputError
 from hubsec.support import Bools, Floats, Ints, Memory
 from hubsec.system.stream import Stream, microseconds
 
 SUSPICIOUS = 4.0  # deviations from which a channel is named beside the likeliest one
+_NEVER = np.iinfo(np.int64).min  # earlier than any time
 
 
 class Rule(Protocol):
@@ -42,6 +44,8 @@ class Rule(Protocol):
 
     def begin(self, width: int) -> Memory: ...
 
+    def _detail(self, width: int) -> Detail: ...
+
     def judge(self, evidence: Evidence, memory: Memory) -> Floats: ...
 
 
@@ -57,7 +61,7 @@ class Run:
         self.memory: Memory = self.observer.memory | {
             "rule": rule.begin(self.observer.norms.width),
             "latch": np.zeros(2, dtype=np.int64),
-            "time": np.full(1, np.iinfo(np.int64).min),
+            "time": np.full(1, _NEVER),
             "score": np.zeros(1),
             "ranked": np.full((1, SUSPECTS), -1, dtype=np.int16),
             "incident": np.zeros((1, 3)),
@@ -81,15 +85,18 @@ class Run:
         memory, times = self.memory, microseconds(stream.time)
         latest = np.maximum.accumulate(np.append(memory["time"], times))
         fresh, reports = times > latest[:-1], log.NO_REPORTS
-        last = (memory[name].copy() for name in ("score", "ranked", "incident"))
-        found = [(memory["latch"][1:] > 0, *last, np.full((1, len(channels)), np.nan))]
-        if fresh.any():
-            results, reports = self._take(stream.where(fresh))
-            found.append(results)
-            memory["time"][:] = latest[-1]
-        alarm, score, ranked, so_far, expected = (
-            np.concatenate(x)[np.cumsum(fresh)] for x in zip(*found, strict=True)
-        )
+        if len(stream) and fresh.all():
+            (alarm, score, ranked, so_far, expected), reports = self._take(stream)
+        else:
+            last = (memory[name].copy() for name in ("score", "ranked", "incident"))
+            found = [(memory["latch"][1:] > 0, *last, np.full((1, len(channels)), np.nan))]
+            if fresh.any():
+                results, reports = self._take(stream.where(fresh))
+                found.append(results)
+            alarm, score, ranked, so_far, expected = (
+                np.concatenate(x)[np.cumsum(fresh)] for x in zip(*found, strict=True)
+            )
+        memory["time"][:] = latest[-1]
         explain = partial(relation, self.rule.model)
         return Alarms(
             stream.time, score, alarm, ranked, channels, expected, so_far, reports, explain
@@ -133,6 +140,23 @@ class Run:
         memory["score"][:], memory["ranked"][:] = scores[-1], ranked[-1]
         memory["incident"][:] = so_far[-1]
         return (alarms, scores, ranked, so_far, expected), reports
+
+
+def scores_of(rule: Rule, stream: Stream) -> Floats:
+    """The scores that a new run would give, and nothing else."""
+    stream, observer = stream.select(rule.model.channels), Observer(rule.model)
+    memory, detail = rule.begin(observer.norms.width), rule._detail(observer.norms.width)
+    times = microseconds(stream.time)
+    fresh = times > np.maximum.accumulate(np.append(_NEVER, times))[:-1]
+    found: list[Floats] = [np.zeros(1)]  # for rows that come before any with a time
+    for first in range(0, len(stream), PIECE):
+        rows = slice(first, first + PIECE)
+        if fresh[rows].any():
+            piece = undone(stream[rows].where(fresh[rows]), rule.changes)
+            evidence = observer.observe(piece, detail)
+            found.append(with_faults(checked_scores(rule, evidence, memory), evidence, rule))
+            del evidence  # the next piece can then use its memory
+    return np.concatenate(found)[np.cumsum(fresh)]
 
 
 def _leading_switches(evidence: Evidence, count: int) -> Ints:

@@ -4,7 +4,8 @@ import numpy as np
 from numba import njit
 
 from hubsec.detectors.detector import Detector
-from hubsec.detectors.evidence import ENDED, Evidence
+from hubsec.detectors.evidence import FULL, Evidence
+from hubsec.detectors.windows import ENDED, Detail
 from hubsec.support import Floats, Memory
 from hubsec.system.definition import Definition, Positive
 
@@ -63,6 +64,12 @@ class Glr(Detector):
     """
 
     name = "glr"
+
+    def _detail(self, width: int) -> Detail:
+        if getattr(self.judge, "__func__", None) is not Glr.judge:  # another may read anything
+            return FULL
+        # A further shift adds to the ratio only if half its square is above the charge.
+        return Detail(rivals_from=float(np.sqrt(2 * np.log(2 * width))), suspects=False)
 
     def judge(self, evidence: Evidence, memory: Memory) -> Floats:
         charge = np.log(2 * evidence.residuals.shape[1])

@@ -11,8 +11,9 @@ from scipy.special import chdtri
 
 from hubsec.errors import InputError
 from hubsec.estimation import kalman
-from hubsec.estimation.gains import Gains, covariances, gains
+from hubsec.estimation.gains import Gains, gains
 from hubsec.estimation.regime import Regime
+from hubsec.estimation.riccati import Riccati
 from hubsec.formats.archive import shaped
 from hubsec.support import HOUR_S, Floats, Memory, copied
 from hubsec.system.clock import Clock
@@ -46,6 +47,7 @@ class Estimator:
         self.step_s, self._noise = clock.sample_s, noise
         self._gains: dict[tuple[Regime, Regime | None], Gains] = {}
         self._settled: dict[Regime, Floats] = {}
+        self._tolerance = 0.0
 
     def start(self) -> Memory:
         """The memory of a run that has seen nothing. Set "distrusted" to leave meters out."""
@@ -88,7 +90,8 @@ class Estimator:
         elif not position[3] or not -1 <= gap <= 0:
             self._restart(first, memory)
         readings = np.ascontiguousarray(readings, dtype=float)
-        residuals, estimates = np.empty_like(readings), np.empty_like(readings)
+        # One block, which the allocator keeps for the next piece; it hands two back to the system.
+        residuals, estimates = np.empty((2, *readings.shape))
         for step, rows in clock.spans(first, len(readings)):
             if position[3] and (first + rows.start) % clock.per_step == 0:
                 position[1:3] = 0, (step - 1) % clock.steps
@@ -108,8 +111,6 @@ class Estimator:
         arrays = (memory[name] for name in ("state", "events", "sums", "stuck"))
         taken: int = kalman.run(
             readings,
-            (regime.offset, regime.decay, regime.drive, regime.capacity, regime.events),
-            self._noise,
             self._gains_for(regime, self.regimes[position[2]] if position[2] >= 0 else None),
             memory["distrusted"],
             (*arrays, *position[[1, 3]].tolist()),
@@ -162,19 +163,21 @@ class Estimator:
 
     def _gains_for(self, regime: Regime, before: Regime | None) -> Gains:
         if (key := (regime, before)) not in self._gains:
-            if before and before not in self._settled:
-                self._settled[before] = covariances(before, self._deviation(before), before.spread)[
-                    -1
-                ]
             deviation = self._deviation(regime)
-            predicted = covariances(
-                regime, deviation, self._settled[before] if before else regime.spread
-            )
-            found = gains(regime, deviation, predicted)
-            if sum(array.nbytes for array in found) * len(self._gains) > _CACHE_BYTES:
+            riccati = Riccati(regime, deviation)
+            start = regime.spread if before is None else self._settled_after(before)
+            self._settled[regime] = riccati.settled(regime.spread)
+            ladder = riccati.ladder(start, self._tolerance)
+            found = gains(regime, deviation, self._noise, ladder)
+            if found.nbytes * len(self._gains) > _CACHE_BYTES:
                 del self._gains[next(iter(self._gains))]
             self._gains[key] = found
         return self._gains[key]
+
+    def _settled_after(self, regime: Regime) -> Floats:
+        if regime not in self._settled:
+            self._settled[regime] = Riccati(regime, self._deviation(regime)).settled(regime.spread)
+        return self._settled[regime]
 
     @cached_property
     def focus(self) -> Floats | None:
@@ -186,9 +189,10 @@ class Estimator:
         if len(self.regimes) > 1:
             return None
         found, deviation = self._gains_for(self.regimes[0], None), self._deviation(self.regimes[0])
-        return np.asarray(
-            found.whiten[-1] * deviation / np.sqrt(found.model_variance[-1] + deviation**2)
-        )
+        count = len(deviation)
+        whiten = found.directions[-1, :count, :count] * found.lengths[-1, :count, None]
+        total = np.sqrt(found.model_variance[-1, :count] + deviation**2)
+        return np.asarray(whiten * deviation / total)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_gains": {}, "_settled": {}}  # workers rebuild these

@@ -1,76 +1,82 @@
 """Kalman gains for one regime. They do not depend on the readings, so they are computed once."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from hubsec.estimation.regime import Regime
-from hubsec.support import Floats
+from hubsec.optimize.lanes import padded_rows
+from hubsec.optimize.packed import Packed, packed
+from hubsec.support import Floats, Ints
 
-# After a start or a new schedule the gain changes fast, then ever more slowly. It is exact at
-# these ages, in samples, and held in between.
-AGES = np.array([0, 1, 2, 3, 5, 8, 12, 18, 28, 44, 70, 128])
+# Rounding leaves such traces between carriers that are not coupled.
+_NEGLIGIBLE = 1e-9
 
 
 class Gains(NamedTuple):
     """For innovations divided by their deviation. Matrices multiply row vectors.
 
-    All but the first two have one entry for each of `AGES`.
+    Rows that the filter loads as lanes are padded.
+    All that follow `ages` have an entry for each age, in samples, from which that entry holds.
     """
 
-    observe: Floats
-    inflow: Floats
+    offset: Floats
+    noise: float  # of a meter, as a share of its reading
+    noise_floor: Floats
+    decay: Floats
+    observe: Packed
+    inflow: Packed
+    drive: Floats
+    capacity: Floats
+    jumps: Floats  # the regime's events
+    ages: Ints
     model_variance: Floats  # the part of each innovation's variance that is not meter noise
-    whiten: Floats  # the symmetric inverse root of the innovations' correlation
-    gain: Floats  # from whitened innovations to the state
-    along: Floats  # from whitened innovations to their size in each event's direction
+    whiten: Packed  # the symmetric inverse root of the innovations' correlation
+    gain: Packed  # from whitened innovations to the state
+    direct: Packed  # from scaled innovations to the state: `whiten`, and then `gain`
+    along: Packed  # from whitened innovations to their size in each event's direction
     directions: Floats  # whitened unit vectors: a bias on each meter, then each harmless event
     lengths: Floats  # what was divided out of them
     noise_share: Floats  # of what each meter alone adds to the others, the share that is its noise
 
-
-def covariances(regime: Regime, deviation: Floats, start: Floats) -> list[Floats]:
-    """The predicted state covariance at each of `AGES`, by the Riccati recursion."""
-    scaled = regime.observe / deviation[:, None]
-    information, transition, identity = scaled.T @ scaled, regime.transition(), np.eye(len(start))
-    found, predicted = [], start
-    for age in range(AGES[-1] + 1):
-        if age in AGES:
-            found.append(predicted)
-        updated = np.linalg.solve(identity + predicted @ information, predicted)
-        predicted = transition @ updated @ transition.T + regime.noise
-        predicted = (predicted + predicted.T) / 2
-    return found
+    @property
+    def nbytes(self) -> int:
+        return sum(getattr(part, "nbytes", 0) for part in self)
 
 
-def gains(regime: Regime, deviation: Floats, predicted: list[Floats]) -> Gains:
-    rungs = []
-    for covariance in predicted:
-        cross = covariance @ regime.observe.T
-        explained = regime.observe @ cross
-        model_variance = np.maximum(np.diag(explained), 0.0)
-        total = np.sqrt(model_variance + deviation**2)
-        values, vectors = np.linalg.eigh(
-            (explained + np.diag(deviation**2)) / np.outer(total, total)
-        )
-        whiten = (vectors / np.sqrt(np.maximum(values, 1e-14))) @ vectors.T
-        directions = np.vstack([whiten, (regime.events @ regime.observe.T / total) @ whiten])
-        lengths = np.linalg.norm(directions, axis=1)
-        unit = directions / np.where(lengths > 1e-6, lengths, np.inf)[:, None]
-        matrices = whiten, whiten @ (cross / total).T, unit[len(whiten) :].T
-        rungs.append(
-            (
-                model_variance,
-                *map(_single, matrices),
-                unit,
-                lengths,
-                (lengths[: len(total)] * deviation / total) ** 2,
-            )
-        )
-    stacked = (np.array(each, order="C") for each in zip(*rungs, strict=True))
-    return Gains(_single(regime.observe.T), _single(regime.inflow.T), *stacked)
-
-
-def _single(matrix: Floats) -> Floats:
-    # Numbers too small for single precision would slow every product down.
-    return np.ascontiguousarray(np.where(np.abs(matrix) > 1e-20, matrix, 0.0), dtype=np.float32)
+def gains(
+    regime: Regime, deviation: Floats, noise: tuple[float, Floats], ladder: Mapping[int, Floats]
+) -> Gains:
+    """The gains for a `ladder` of predicted state covariances, by age."""
+    meters = len(deviation)
+    cross = np.array(list(ladder.values())) @ regime.observe.T
+    explained = regime.observe @ cross
+    model_variance = np.maximum(np.diagonal(explained, axis1=1, axis2=2), 0.0)
+    total = np.sqrt(model_variance + deviation**2)[:, None]
+    values, vectors = np.linalg.eigh((explained + np.diag(deviation**2)) / (total * total.mT))
+    whiten = (vectors / np.sqrt(np.maximum(values, 1e-14))[:, None]) @ vectors.mT
+    directions = np.hstack([whiten, (regime.events @ regime.observe.T / total) @ whiten])
+    lengths = np.linalg.norm(directions, axis=2)
+    unit = directions / np.where(lengths > 1e-6, lengths, np.inf)[..., None]
+    gain = whiten @ (cross / total).mT
+    return Gains(
+        offset=padded_rows(regime.offset),
+        noise=float(noise[0]),
+        noise_floor=padded_rows(noise[1], fill=1.0),  # so that no lane divides 0 by 0
+        decay=padded_rows(regime.decay),
+        observe=packed(regime.observe.T[None]),
+        inflow=packed(regime.inflow.T[None]),
+        drive=regime.drive.copy(),
+        capacity=regime.capacity.copy(),
+        jumps=regime.events.copy(),
+        ages=np.array(list(ladder)),
+        model_variance=padded_rows(model_variance),
+        whiten=packed(whiten, _NEGLIGIBLE),
+        gain=packed(gain, _NEGLIGIBLE),
+        direct=packed(whiten @ gain, _NEGLIGIBLE),
+        along=packed(unit[:, meters:].mT, _NEGLIGIBLE),
+        directions=padded_rows(unit),
+        lengths=lengths,
+        noise_share=(lengths[:, :meters] * deviation / total[:, 0]) ** 2,
+    )

@@ -12,147 +12,276 @@ Leaving meters out is also how a filter that has gone astray stays there. So the
 samples for which it has done so, and stops now and then for the estimator to check.
 """
 
-import numpy as np
-from numba import njit
+import math
+from functools import lru_cache
+from threading import get_ident
+from typing import NamedTuple
 
-from hubsec.estimation.gains import AGES, Gains
+import numpy as np
+
+from hubsec.estimation.causes import (
+    FRESH,
+    GATE,
+    HISTORY,
+    MOST_CAUSES,
+    VARIANCE,
+    Causes,
+    add_cause,
+    begin_event,
+    explain,
+    follow_event,
+    next_cause,
+)
+from hubsec.estimation.gains import Gains
+from hubsec.optimize.lanes import (
+    LANES,
+    aligned_zeros,
+    copy,
+    inlined,
+    kernel,
+    larger,
+    load,
+    loop,
+    padded,
+    prefetch,
+    read_only,
+    repeated,
+    store,
+    total,
+)
+from hubsec.optimize.packed import BATCH, multiply, multiply_batch
 from hubsec.support import Bools, Floats, Ints
 
-GATE = 5.0  # deviations beyond which a meter is left out
-TRIGGER = 4.3  # deviations at which an event is accepted; well below any alarm
-HISTORY = 32  # the longest window in which an event is sought
+__all__ = ["FRESH", "GATE", "HISTORY", "PATIENCE", "run"]
+
 PATIENCE = 32  # samples with meters left out, after which the filter may have diverged
-_MOST_CAUSES = 12  # new ones in a sample
-_HOLD = 40.0  # samples for which an event stays free after it last moved
-_LARGE = 6.0  # deviations in one sample
-_FREE = 1e6
-_LARGEST = 1e5
-
-# Columns of the table of events.
-VARIANCE, HOLD, DRIFT, FRESH = range(4)
+_LARGEST = 1e5  # deviations; an innovation is cut off there
 
 
-@njit(cache=True, fastmath=True)
-def _explain(
-    whitened: Floats, directions: Floats, causes: Ints, ridge: Floats, rest: Floats
-) -> Floats:
-    """Fit the causes' sizes by least squares, and leave what remains in `rest`."""
-    count = len(causes)
-    gram, sizes = np.empty((count, count)), np.empty(count)
-    for a in range(count):
-        sizes[a] = np.dot(directions[causes[a]], whitened)
-        for b in range(a + 1):
-            gram[a, b] = gram[b, a] = np.dot(directions[causes[a]], directions[causes[b]])
-        gram[a, a] += ridge[a]
-    for a in range(count):  # Gaussian elimination; the matrix is positive definite
-        for b in range(a + 1, count):
-            factor = gram[b, a] / gram[a, a]
-            sizes[b] -= factor * sizes[a]
-            for c in range(a, count):
-                gram[b, c] -= factor * gram[a, c]
-    for i in range(len(rest)):
-        rest[i] = whitened[i]
-    for a in range(count - 1, -1, -1):
-        for b in range(a + 1, count):
-            sizes[a] -= gram[a, b] * sizes[b]
-        sizes[a] /= gram[a, a]
-        for i in range(len(rest)):
-            rest[i] -= sizes[a] * directions[causes[a], i]
-    return sizes
+class _Room(NamedTuple):
+    """Working vectors, padded with zeros. Those of two axes have a row for each of a batch."""
+
+    state: Floats
+    predicted: Floats
+    change: Floats  # of the state
+    rest: Floats  # what the causes leave of the whitened innovations
+    summed: Floats
+    before: Floats  # the state before each sample
+    scaled: Floats  # innovations over their deviations
+    whitened: Floats
+    along: Floats  # the size of the rest in each event's direction
+    work: Floats  # in single precision
+    causes: Causes
 
 
-@njit(cache=True, fastmath=True)
-def _largest(values: Floats) -> tuple[int, float]:
-    at, size = 0, 0.0
+@lru_cache(maxsize=16)
+def _room(meters: int, states: int, events: int, thread: int) -> tuple[Floats, _Room]:
+    """One block of memory, and the vectors in it. Each thread keeps its own between calls."""
+    size, most = padded(max(meters, states, events)), meters + events + MOST_CAUSES
+    block = aligned_zeros((5 + 4 * BATCH) * size).reshape(-1, size)
+    state, predicted, change, rest, summed = block[:5]
+    before, scaled, whitened, along = block[5:].reshape(4, BATCH, size)
+    work = aligned_zeros(BATCH * size // 2).view(np.float32)
+    causes = Causes(np.empty(most, np.int64), np.empty(most), np.empty(most))
+    vectors = state, predicted, change, rest, summed, before, scaled, whitened, along
+    return block, _Room(*vectors, work, causes)
+
+
+@kernel
+def _any(values: Floats | Bools) -> bool:
+    found = False
     for i in range(len(values)):
-        if abs(values[i]) > size:
-            at, size = i, abs(values[i])
-    return at, size
+        found |= values[i] > 0
+    return found
 
 
-@njit(cache=True, fastmath=True)
-def _next_cause(
-    rest: Floats,
-    directions: Floats,
-    sums: Floats,
-    now: int,
-    events: Floats,
-    along: Floats,
-    noise_share: Floats,
-) -> int:
-    """Return the meter or event that best explains `rest`, or -1.
-
-    `sums` is a ring of running totals: of past rests, then of their parts `along` each event.
-    """
-    meters = len(rest)
-    event, window, strength = -1, 1, TRIGGER
-    latest, width = sums[now % HISTORY], 1
-    # Two large steps at once are far likelier an attack, such as load moved between buses.
-    for j in range(len(along)):
-        width += HISTORY * (events[j, FRESH] > 0)
-    while width <= HISTORY:
-        before, root = sums[(now + 1 - width) % HISTORY], np.sqrt(width)
-        for j in range(len(along)):
-            size = abs(along[j] + latest[meters + j] - before[meters + j])
-            if size > strength * root and events[j, HOLD] <= 0:
-                event, window, strength = j, width, size / root
-        width *= 2
-    if event >= 0:
-        summed = rest + latest[:meters] - sums[(now + 1 - window) % HISTORY, :meters]
-        if strength > _largest(np.dot(directions[:meters], summed))[1] / np.sqrt(window):
-            return meters + event
-    far = 0
-    for i in range(meters):
-        far += abs(rest[i]) > GATE - 1
-    if far:
-        # A meter that the state must follow closely cannot be left out: it would never rejoin.
-        meter, size = _largest(np.dot(directions[:meters], rest) * (noise_share > 0.5))
-        if size > GATE:
-            return meter
-    return -1
+@inlined
+def _predict(gains: Gains, room: _Room) -> None:
+    """Move the state on by one sample, and predict the readings' deviations from schedule."""
+    state, stores, only = room.state, len(gains.drive), np.int64(0)
+    for i in range(0, len(gains.decay), LANES):
+        store(state, i, load(state, i) * load(gains.decay, i))
+    multiply(state, gains.inflow, only, room.work, room.change)
+    for k in range(stores):
+        at = gains.jumps.shape[1] - stores + k
+        state[at] = min(max(state[at] + room.change[k] + gains.drive[k], 0.0), gains.capacity[k])
+    multiply(state, gains.observe, only, room.work, room.predicted)
 
 
-@njit(cache=True)
-def _multiply(vector: Floats, matrix: Floats, single: Floats, out: Floats) -> None:
-    """`out = vector @ matrix`, in single precision, which halves the memory traffic."""
-    size = len(vector)
-    if not len(out):
-        return
-    for i in range(size):
-        single[i] = vector[i]
-    product = single[size : size + len(out)]
-    np.dot(single[:size], matrix, product)
-    for i in range(len(out)):
-        out[i] = product[i]
-
-
-@njit(cache=True, error_model="numpy")
+@inlined
 def _standardise(
-    reading: Floats,
-    predicted: Floats,
-    offset: Floats,
-    variance: Floats,
-    noise: tuple[float, Floats],
-    out: Floats,
+    reading: Floats, gains: Gains, rung: int, predicted: Floats, scaled: Floats, estimate: Floats
+) -> bool:
+    """Fill the estimated reading and the scaled innovations. Returns whether all are usable."""
+    for i in range(len(reading)):
+        scaled[i] = reading[i]
+    variance, squares = gains.model_variance[rung], repeated(0.0)
+    for i in range(0, len(variance), LANES):
+        for line in (i, i + LANES // 2):  # those of the next sample, which come from far away
+            prefetch(reading, len(reading) + line)
+            prefetch(estimate, len(reading) + line)
+        expected = load(predicted, i) + load(gains.offset, i)
+        noise = larger(repeated(gains.noise) * abs(expected), load(gains.noise_floor, i))
+        innovation = (load(scaled, i) - expected) / math.sqrt(load(variance, i) + noise * noise)
+        store(predicted, i, expected)
+        store(scaled, i, innovation)
+        squares = squares + innovation * innovation
+    for i in range(len(reading)):
+        estimate[i] = predicted[i]
+    return total(squares) < _LARGEST**2  # not so if one is NaN
+
+
+@kernel
+def _leave_out(reading: Floats, distrusted: Bools, scaled: Floats, causes: Causes) -> int:
+    """Make a cause of each missing or distrusted meter, and return their number."""
+    count = 0
+    for i in range(len(reading)):
+        scaled[i] = 0.0 if math.isnan(scaled[i]) else min(max(scaled[i], -_LARGEST), _LARGEST)
+        if math.isnan(reading[i]) or distrusted[i]:
+            causes.rows[count], causes.ridge[count] = i, 1e-9
+            count += 1
+    return count
+
+
+@kernel
+def _remember(rest: Floats, along: Floats, sums: Floats, now: int, residual: Floats) -> None:
+    """Report what the causes leave, and add it to the running totals."""
+    latest, following, meters = sums[now % HISTORY], sums[(now + 1) % HISTORY], len(residual)
+    for i in range(meters):
+        residual[i] = rest[i]
+    for i in range(meters):
+        following[i] = latest[i] + rest[i]
+    latest, following = latest[meters:], following[meters:]
+    for j in range(len(latest)):
+        following[j] = latest[j] + along[j]
+
+
+@inlined
+def _take_quiet(
+    readings: Floats,
+    gains: Gains,
+    rung: int,
+    memory: tuple[Floats, Floats, int],
+    out: tuple[Floats, Floats],
+    room: _Room,
 ) -> int:
-    """Complete `predicted`, fill `out` with scaled innovations, and count the missing readings."""
-    share, floor, missing = noise[0], noise[1], 0
-    for i in range(len(out)):
-        predicted[i] += offset[i]
-    for i in range(len(out)):
-        deviation = max(share * abs(predicted[i]), floor[i])
-        innovation = (reading[i] - predicted[i]) / np.sqrt(variance[i] + deviation * deviation)
-        absent = innovation != innovation
-        missing += absent
-        out[i] = 0.0 if absent else min(max(innovation, -_LARGEST), _LARGEST)
-    return missing
+    """Filter up to `BATCH` samples as far as they have no cause, and return how many that was.
+
+    Most samples have none. Their updates need no whitening, so that is done for all at once.
+    """
+    (events, sums, now), (residuals, estimates) = memory, out
+    state, count = room.state, 0
+    while count < len(readings):
+        copy(state, room.before[count])
+        _predict(gains, room)
+        scaled = room.scaled[count]
+        if not _standardise(readings[count], gains, rung, room.predicted, scaled, estimates[count]):
+            break
+        multiply(scaled, gains.direct, rung, room.work, room.change)
+        for i in range(0, len(gains.decay), LANES):
+            store(state, i, load(state, i) + load(room.change, i))
+        count += 1
+    if count:
+        multiply_batch(room.scaled, gains.whiten, rung, room.work, room.whitened)
+        multiply_batch(room.whitened, gains.along, rung, room.work, room.along)
+    geometry = gains.directions[rung], gains.noise_share[rung]
+    for k in range(len(readings)):
+        rest, along = room.whitened[k], room.along[k]
+        if (
+            k == count
+            or next_cause(rest, along, geometry, (events, sums, now + k), room.summed) >= 0
+        ):
+            copy(room.before[k], state)
+            return k
+        _remember(rest, along, sums, now + k, residuals[k])
+    return count
 
 
-@njit(cache=True)
+@kernel
+def _take_explained(
+    reading: Floats,
+    distrusted: Bools,
+    gains: Gains,
+    rung: int,
+    memory: tuple[Floats, Floats, int],
+    out: tuple[Floats, Floats],
+    room: _Room,
+) -> bool:
+    """Filter one sample with all its causes. Returns whether a meter was too far off."""
+    (events, sums, now), (residual, estimate) = memory, out
+    scaled, whitened, rest, along = room.scaled[0], room.whitened[0], room.rest, room.along[0]
+    directions, lengths, causes = gains.directions[rung], gains.lengths[rung], room.causes
+    _predict(gains, room)
+    meters, count = len(reading), 0
+    usable = _standardise(reading, gains, rung, room.predicted, scaled, estimate)
+    if not usable or _any(distrusted):
+        count = _leave_out(reading, distrusted, scaled, causes)
+    for j in range(len(events)):
+        if events[j, VARIANCE] > 0:
+            causes.rows[count], causes.ridge[count] = meters + j, 1 / events[j, VARIANCE]
+            count += 1
+    multiply(scaled, gains.whiten, rung, room.work, whitened)
+
+    gated, geometry = False, (directions, gains.noise_share[rung])
+    for attempt in range(MOST_CAUSES + 1):
+        explain(whitened, directions, causes, count, rest)
+        multiply(rest, gains.along, rung, room.work, along)
+        cause = next_cause(rest, along, geometry, memory, room.summed)
+        if cause < 0 or attempt == MOST_CAUSES:
+            break
+        count, gated = add_cause(cause, causes, count), gated or cause < meters
+        if cause >= meters:
+            begin_event(events[cause - meters], along[cause - meters], sums)
+
+    multiply(rest, gains.gain, rung, room.work, room.change)
+    _remember(rest, along, sums, now, residual)
+    for slot in range(count):
+        cause, size = causes.rows[slot], causes.sizes[slot]
+        if cause < meters:
+            residual[cause] = 0.0 if math.isnan(reading[cause]) else size + rest[cause]
+        else:
+            follow_event(events[cause - meters], size)
+            for k in range(gains.jumps.shape[1] if lengths[cause] > 1e-6 else 0):
+                room.change[k] += gains.jumps[cause - meters, k] * (size / lengths[cause])
+    for i in range(0, len(gains.decay), LANES):
+        store(room.state, i, load(room.state, i) + load(room.change, i))
+    return gated
+
+
+@loop
+def _filter(
+    readings: Floats,
+    gains: Gains,
+    distrusted: Bools,
+    memory: tuple[Floats, Floats, Ints, int, int],
+    out: tuple[Floats, Floats],
+    room: _Room,
+) -> int:
+    (events, sums, stuck, age, now), (residuals, estimates) = memory, out
+    t, rung, all_trusted, free = 0, 0, not _any(distrusted), _any(events[:, VARIANCE])
+    while t < len(readings):
+        while rung + 1 < len(gains.ages) and gains.ages[rung + 1] <= age + t:
+            rung += 1
+        if all_trusted and not stuck[0] and not free:
+            end = min(t + BATCH, len(readings))
+            if rung + 1 < len(gains.ages):
+                end = min(end, gains.ages[rung + 1] - age)
+            rows = residuals[t:], estimates[t:]
+            t += _take_quiet(readings[t:end], gains, rung, (events, sums, now + t), rows, room)
+            if t == end:
+                continue
+        row, past = (residuals[t], estimates[t]), (events, sums, now + t)
+        gated = _take_explained(readings[t], distrusted, gains, rung, past, row, room)
+        t, free = t + 1, _any(events[:, VARIANCE])
+        stuck[0] = stuck[0] + 1 if gated else max(min(stuck[0], PATIENCE) - 4, 0)
+        stuck[1] = stuck[1] if stuck[0] else PATIENCE
+        if stuck[0] >= stuck[1]:
+            break
+    return t
+
+
 def run(
     readings: Floats,
-    model: tuple[Floats, Floats, Floats, Floats, Floats],
-    noise: tuple[float, Floats],
     gains: Gains,
     distrusted: Bools,
     memory: tuple[Floats, Floats, Floats, Ints, int, int],
@@ -162,102 +291,10 @@ def run(
 
     Returns the number of samples taken. It stops early when `stuck[0]` reaches `stuck[1]`.
     """
-    offset, decay, drive, capacity, jumps = model
-    state, events, sums, stuck, age, now = memory
-    residuals, estimates = out
-    meters, levels = len(offset), len(state) - len(drive)
-    scaled, whitened, rest = np.empty(meters), np.empty(meters), np.empty(meters)
-    along, change = np.empty(len(jumps)), np.empty(len(state))
-    gained, any_distrusted = np.empty(len(drive)), distrusted.any()
-    single = np.empty(2 * (meters + len(state) + len(jumps)), np.float32)
-    causes = np.empty(meters + len(jumps) + _MOST_CAUSES, np.int64)
-    ridge, sizes = np.empty(len(causes)), np.empty(0)
-    rung = 0
-    for t in range(len(readings)):
-        while rung + 1 < len(AGES) and AGES[rung + 1] <= age + t:
-            rung += 1
-        directions, lengths = gains.directions[rung], gains.lengths[rung]
-        model_variance, predicted, residual = gains.model_variance[rung], estimates[t], residuals[t]
-
-        for k in range(len(state)):
-            state[k] *= decay[k]
-        _multiply(state, gains.inflow, single, gained)
-        for k in range(len(drive)):
-            state[levels + k] = min(max(state[levels + k] + gained[k] + drive[k], 0.0), capacity[k])
-        _multiply(state, gains.observe, single, predicted)
-
-        reading, count = readings[t], 0
-        if (
-            _standardise(reading, predicted, offset, model_variance, noise, scaled)
-            or any_distrusted
-        ):
-            for i in range(meters):
-                if np.isnan(reading[i]) or distrusted[i]:
-                    causes[count], ridge[count] = i, 1e-9
-                    count += 1
-        for j in range(len(jumps)):
-            if events[j, VARIANCE] > 0:
-                causes[count], ridge[count] = meters + j, 1 / events[j, VARIANCE]
-                count += 1
-        _multiply(scaled, gains.whiten[rung], single, whitened)
-
-        gated = False
-        for attempt in range(_MOST_CAUSES + 1):
-            if count:
-                sizes = _explain(whitened, directions, causes[:count], ridge, rest)
-            else:
-                for i in range(meters):
-                    rest[i] = whitened[i]
-            _multiply(rest, gains.along[rung], single, along)
-            cause = _next_cause(
-                rest, directions, sums, now + t, events, along, gains.noise_share[rung]
-            )
-            if cause < 0 or attempt == _MOST_CAUSES:
-                break
-            slot, gated = 0, gated or cause < meters
-            while slot < count and causes[slot] != cause:  # an event may be fading already
-                slot += 1
-            causes[slot], ridge[slot], count = cause, 1 / _FREE, max(count, slot + 1)
-            if cause >= meters:
-                events[cause - meters, HOLD], events[cause - meters, DRIFT] = _HOLD, 0.0
-                large = abs(along[cause - meters]) > _LARGE
-                events[cause - meters, FRESH] = HISTORY if large else 0.0
-                sums[:] = 0.0
-
-        _multiply(rest, gains.gain[rung], single, change)
-        latest, following = sums[(now + t) % HISTORY], sums[(now + t + 1) % HISTORY]
-        for i in range(meters):
-            residual[i] = rest[i]
-            following[i] = latest[i] + rest[i]
-        for j in range(len(jumps)):
-            following[meters + j] = latest[meters + j] + along[j]
-        for slot in range(count):
-            cause, size = causes[slot], sizes[slot]
-            if cause < meters:
-                residual[cause] = 0.0 if np.isnan(readings[t, cause]) else size + rest[cause]
-            else:
-                _follow(events[cause - meters], size)
-                if lengths[cause] > 1e-6:
-                    change += jumps[cause - meters] * (size / lengths[cause])
-        for k in range(len(state)):
-            state[k] += change[k]
-        stuck[0] = stuck[0] + 1 if gated else max(min(stuck[0], PATIENCE) - 4, 0)
-        stuck[1] = stuck[1] if stuck[0] else PATIENCE
-        if stuck[0] >= stuck[1]:
-            return t + 1
-    return len(readings)
-
-
-@njit(cache=True)
-def _follow(event: Floats, size: float) -> None:
-    """Keep an event free while it moves; then let its extra variance fade, as 1/n does."""
-    event[FRESH] = max(event[FRESH] - 1, 0.0)
-    if event[HOLD] > 0:
-        # The sizes sum to the distance moved, so their noise cancels and a trend shows.
-        event[DRIFT] = 0.0 if event[HOLD] == _HOLD else event[DRIFT] + size
-        event[HOLD] = _HOLD - 0.5 if abs(event[DRIFT]) > 4.0 else event[HOLD] - 1
-        event[DRIFT] *= abs(event[DRIFT]) <= 4.0
-        event[VARIANCE] = _FREE if event[HOLD] > 0 else 1.0
-    else:
-        event[VARIANCE] /= 1 + event[VARIANCE]
-        event[VARIANCE] *= event[VARIANCE] > 0.04
+    state, events = memory[:2]
+    vectors, room = _room(len(distrusted), len(state), len(events), get_ident())
+    vectors.fill(0.0)
+    room.state[: len(state)] = state
+    taken: int = _filter(read_only(readings), gains, distrusted, memory[1:], out, room)
+    state[:] = room.state[: len(state)]
+    return taken

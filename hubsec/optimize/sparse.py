@@ -1,0 +1,198 @@
+"""The least weighted change that closes gaps in linear equations, dense or sparse.
+
+For equations `B x = 0` that are off by `g`, weights `W` and a `slack` for each equation, it is
+
+    change = -W B' (B W B' + diag(slack))^-1 g
+
+In a network, the matrix in brackets is about as sparse as the admittance matrix. It is factorised
+once as L D L', after which a solution costs a few operations for each line.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numba import njit
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, splu
+
+from hubsec.support import Floats, Ints
+
+Matrix: TypeAlias = Any
+"""A numpy array, or where that would be large, a sparse array."""
+LinearMap: TypeAlias = Any
+"""A numpy array, or where that would be large, an operator that has only `@`, `T` and `shape`."""
+
+_BLOCK_VALUES = 2**17  # this many stay in the processor's cache
+
+
+class Entries(NamedTuple):
+    """The non-zero entries of a matrix, for compiled loops."""
+
+    rows: Ints
+    columns: Ints
+    values: Floats
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> "Entries":
+        """In the order of the columns. Unsigned indices spare a test for negative ones."""
+        found = sparse.csc_array(matrix).tocoo()
+        return cls(found.row.astype(np.uint32), found.col.astype(np.uint32), found.data)
+
+    def taken(self, order: Ints) -> "Entries":
+        return Entries(self.rows[order], self.columns[order], self.values[order])
+
+    def interleaved(self, first_column: int) -> "Entries":
+        """In an order in which neighbours seldom share an index, so that none waits for another.
+
+        Those that do share one keep their order. Columns count from `first_column` for this.
+        """
+        turns = _turns(self.rows, self.columns + np.uint32(first_column))
+        return self.taken(np.argsort(turns, kind="stable"))
+
+
+@njit(cache=True)
+def _turns(rows: Ints, columns: Ints) -> Ints:
+    size = 0
+    for k in range(len(rows)):
+        size = max(size, rows[k] + 1, columns[k] + 1)
+    last, turns = np.zeros(size, np.int64), np.zeros(len(rows), np.int64)
+    for k in range(len(rows)):
+        turns[k] = last[rows[k]] = last[columns[k]] = max(last[rows[k]], last[columns[k]]) + 1
+    return turns
+
+
+class Factor(NamedTuple):
+    """`B W B' + diag(slack) = L D L'`, with the equations in the order of their elimination."""
+
+    equations: Entries  # B
+    lower: Entries  # L below its diagonal
+    inverse_pivots: Floats  # 1 / D
+    place: Ints  # of each equation in that order
+
+    @classmethod
+    def of(cls, equations: Matrix, weight: Floats, slack: Floats) -> "Factor":
+        equations = sparse.csr_array(equations)
+        normal = equations @ sparse.diags_array(weight) @ equations.T + sparse.diags_array(slack)
+        # It is positive definite, so it needs no pivoting, and U is D L'.
+        found = splu(
+            normal.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+        )
+        return cls(
+            Entries.of(equations[np.argsort(found.perm_c)]).interleaved(len(slack)),
+            Entries.of(sparse.tril(found.L, -1)).interleaved(0),
+            1 / found.U.diagonal(),
+            found.perm_c.astype(np.int64),
+        )
+
+
+def dense(matrix: Matrix) -> Floats:
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+
+
+def block_length(width: int) -> int:
+    """How many vectors of `width` numbers to work on at once."""
+    return max(_BLOCK_VALUES // width, 32)
+
+
+def diagonal_blocks(diagonal: Floats, width: int) -> Iterator[Floats]:
+    """The non-zero columns of a diagonal matrix, in blocks for a product of `width` rows."""
+    chosen, length = np.flatnonzero(diagonal), block_length(width)
+    for first in range(0, len(chosen), length):
+        rows = chosen[first : first + length]
+        block = np.zeros((len(diagonal), len(rows)))
+        block[rows, np.arange(len(rows))] = diagonal[rows]
+        yield block
+
+
+def linear_map(apply: Callable[[Floats], Floats], shape: tuple[int, int], large: bool) -> LinearMap:
+    """The matrix of `apply`, which takes columns. If it is `large`, it is never formed."""
+    if not large:
+        return apply(np.eye(shape[1]))
+    return LinearOperator(shape, lambda x: apply(x.reshape(-1, 1)), matmat=apply, dtype=float)
+
+
+def least_change(equations: Matrix, weight: Floats, slack: Floats) -> Callable[[Floats], Floats]:
+    """Return the function from gaps to the change, for one vector of gaps or for columns."""
+    if not sparse.issparse(equations):
+        weighted = weight[:, None] * equations.T
+        normal = equations @ weighted + np.diag(slack)
+        return lambda gaps: -weighted @ np.linalg.solve(normal, gaps)
+    factor = Factor.of(equations, weight, slack)
+    order = np.argsort(factor.place)
+    spread = sparse.csr_array(sparse.diags_array(-weight) @ equations[order].T)
+
+    def change(gaps: Floats) -> Floats:
+        ordered = np.ascontiguousarray(gaps[order], dtype=float)
+        _solve_columns(factor, ordered.reshape(len(order), -1))
+        return spread @ ordered
+
+    return change
+
+
+@njit(cache=True, fastmath=True)
+def _solve_columns(factor: Factor, gaps: Floats) -> None:
+    """Forward and back substitution in place, on all columns at once."""
+    rows, columns, values = factor.lower
+    for k in range(len(values)):
+        target, source, value = gaps[rows[k]], gaps[columns[k]], values[k]
+        for t in range(len(target)):
+            target[t] -= value * source[t]
+    for i in range(len(gaps)):
+        target, value = gaps[i], factor.inverse_pivots[i]
+        for t in range(len(target)):
+            target[t] *= value
+    for k in range(len(values) - 1, -1, -1):
+        target, source, value = gaps[columns[k]], gaps[rows[k]], values[k]
+        for t in range(len(target)):
+            target[t] -= value * source[t]
+
+
+@njit(cache=True, fastmath=True)
+def reaction(factor: Factor, vector: Floats, work: Floats, out: Floats) -> None:
+    """`out = B' (L D L')^-1 B vector`. `work` has room for one number per equation."""
+    rows, columns, values = factor.equations
+    below, beside, multipliers = factor.lower
+    for i in range(len(work)):
+        work[i] = 0.0
+    for k in range(len(values)):
+        work[rows[k]] += values[k] * vector[columns[k]]
+    for k in range(len(multipliers)):
+        work[below[k]] -= multipliers[k] * work[beside[k]]
+    for i in range(len(work)):
+        work[i] *= factor.inverse_pivots[i]
+    for k in range(len(multipliers)):
+        back = np.uint64(len(multipliers) - 1 - k)
+        work[beside[back]] -= multipliers[back] * work[below[back]]
+    for i in range(len(out)):
+        out[i] = 0.0
+    for k in range(len(values)):
+        out[columns[k]] += values[k] * work[rows[k]]
+
+
+def own_reactions(factor: Factor, unknowns: int) -> Floats:
+    """The diagonal of `B' (L D L')^-1 B`."""
+    equations = len(factor.place)
+    given, lower = (each.taken(np.argsort(each.columns, kind="stable")) for each in factor[:2])
+    factor = factor._replace(equations=given, lower=lower)
+    starts = np.searchsorted(factor.equations.columns, np.arange(unknowns + 1))
+    lower_starts = np.searchsorted(factor.lower.columns, np.arange(equations + 1))
+    found = np.zeros(unknowns)
+    _own_reactions(factor, starts, lower_starts, np.zeros(equations), found)
+    return found
+
+
+@njit(cache=True)
+def _own_reactions(
+    factor: Factor, starts: Ints, lower_starts: Ints, work: Floats, out: Floats
+) -> None:
+    """For a column b of B, that is the sum of `(L^-1 b)^2 / D`, of which few terms are not 0."""
+    for column in range(len(out)):
+        for k in range(starts[column], starts[column + 1]):
+            work[factor.equations.rows[k]] = factor.equations.values[k]
+        for i in range(len(work)):
+            if work[i] != 0:
+                out[column] += work[i] * work[i] * factor.inverse_pivots[i]
+                for k in range(lower_starts[i], lower_starts[i + 1]):
+                    work[factor.lower.rows[k]] -= factor.lower.values[k] * work[i]
+                work[i] = 0.0

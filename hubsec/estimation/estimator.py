@@ -125,7 +125,7 @@ class Estimator:
         stuck[1] += min(stuck[1], _LONE_PATIENCE)
         regime = self.regimes[step]
         drifts = len(regime.mean) - len(regime.drive)
-        level = regime.observe[:, drifts:].any(axis=1)
+        level = abs(regime.observe[:, drifts:]).sum(axis=1) > 0
         off = np.abs(residuals) * ~memory["distrusted"]
         flows = int((off[~level] > kalman.GATE - 1).sum())
         if off[level].max(initial=0.0) > _CREEPING and flows < 2:
@@ -198,7 +198,6 @@ class Estimator:
         return self.__dict__ | {"_gains": {}, "_settled": {}}  # workers rebuild these
 
     def stored(self) -> dict[str, Any]:
-        names = [field.name for field in fields(Regime)]
         return {
             "channels": list(self.channels),
             "origin": self.clock.origin.isoformat(),
@@ -206,23 +205,36 @@ class Estimator:
             "samples_per_step": self.clock.per_step,
             "noise": self._noise[0],
             "noise_floor": self._noise[1],
-            "regimes": {n: np.array([getattr(each, n) for each in self.regimes]) for n in names},
-        }
+        } | self._stored_regimes()
+
+    def _stored_regimes(self) -> dict[str, Any]:
+        names = [field.name for field in fields(Regime)]
+        return {"regimes": {n: np.array([getattr(r, n) for r in self.regimes]) for n in names}}
 
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> "Estimator":
-        channels, arrays = tuple(map(str, stored["channels"])), stored["regimes"]
-        (steps, n), m, s = arrays["mean"].shape, len(channels), arrays["drive"].shape[1]
+        from hubsec.estimation.sparse.estimator import SparseEstimator  # it imports this module
+
+        kind = SparseEstimator if "sparse_regimes" in stored else Estimator
+        channels = tuple(map(str, stored["channels"]))
+        regimes = kind._restored_regimes(stored, len(channels))
+        origin, per_step = pd.Timestamp(stored["origin"]), int(stored["samples_per_step"])
+        clock = Clock(origin, float(stored["sample_s"]), per_step, len(regimes))
+        floor = shaped(stored["noise_floor"], len(channels))
+        if not min(len(regimes), per_step, clock.sample_s, floor.min()) > 0:
+            raise ValueError("the estimator's sizes do not fit")
+        return kind(channels, clock, regimes, (float(stored["noise"]), floor))
+
+    @staticmethod
+    def _restored_regimes(stored: dict[str, Any], meters: int) -> list[Regime]:
+        arrays = stored["regimes"]
+        (steps, n), m, s = arrays["mean"].shape, meters, arrays["drive"].shape[1]
+        if s > n:
+            raise ValueError("the estimator's sizes do not fit")
         shapes = {
             **{"offset": (m,), "observe": (m, n), "inflow": (s, n), "events": (-1, n)},
             **{"decay": (n,), "mean": (n,), "noise": (n, n), "spread": (n, n)},
             **{"drive": (s,), "capacity": (s,)},
         }
         checked = {name: shaped(arrays[name], steps, *shape) for name, shape in shapes.items()}
-        regimes = [Regime(**{name: a[k] for name, a in checked.items()}) for k in range(steps)]
-        origin, per_step = pd.Timestamp(stored["origin"]), int(stored["samples_per_step"])
-        clock = Clock(origin, float(stored["sample_s"]), per_step, steps)
-        floor = shaped(stored["noise_floor"], m)
-        if not (s <= n and min(steps, per_step, clock.sample_s, floor.min()) > 0):
-            raise ValueError("the estimator's sizes do not fit")
-        return cls(channels, clock, regimes, (float(stored["noise"]), floor))
+        return [Regime(**{name: a[k] for name, a in checked.items()}) for k in range(steps)]

@@ -115,8 +115,17 @@ def clean_days(
     begin = plant.unseen and plant.unseen + clock.samples(after_days * DAY_S)
     for run in track(range(math.ceil(total / per_run)), label):
         first, count = begin + run * per_run, min(per_run, total - run * per_run)
-        values = plant.readings(first, count, generator(seed, purpose, run))
-        yield (plant.stream(first + k, values[k : k + PIECE]) for k in range(0, count, PIECE))
+        yield _streams(
+            plant, first, plant.reading_pieces(first, count, generator(seed, purpose, run))
+        )
+
+
+def _streams(plant: Plant, first: int, pieces: Iterator[Floats]) -> Iterator[Stream]:
+    """Consecutive readings from sample `first` on, at most `PIECE` rows at a time."""
+    for values in pieces:
+        for k in range(0, len(values), PIECE):
+            yield plant.stream(first + k, values[k : k + PIECE])
+        first += len(values)
 
 
 class PlantTraining(Training):

@@ -80,6 +80,8 @@ def simulate(
         notes.insert(0, f"falsified: {'|'.join(names) or 'none'}")
     # As a real export is, rounded: to a hundredth of the least noise or finer.
     scale = 10.0 ** np.array([max(2 - math.floor(math.log10(f)), 0) for f in plant.meters.floor])
-    return MeterTable(
-        plant.stream(first, np.rint(values * scale) / scale + 0.0), labels, tuple(notes)
-    )
+    values *= scale
+    np.rint(values, out=values)
+    values /= scale
+    values += 0.0  # turns -0 into 0
+    return MeterTable(plant.stream(first, values), labels, tuple(notes))

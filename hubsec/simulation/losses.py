@@ -1,6 +1,7 @@
 """The true plant's balances, with the losses and part-load curves that dispatch leaves out."""
 
 import numpy as np
+from scipy import sparse
 
 from hubsec.dispatch.schedule import Schedule
 from hubsec.simulation.differences import Differences
@@ -21,18 +22,19 @@ class TrueBalances:
         at, shares = network.node_index, rng.uniform(0.5, 1.0, wiring.size)
         piped = [network.node(demand.node).carrier != "electricity" for demand in network.demands]
         self._send_out = 1 + differences.distribution_loss * shares[wiring.demands] * piped
-        self._linear = wiring.at(np.zeros(wiring.size))[0]
-        self._linear[:, wiring.demands] *= self._send_out
+        forwards, drawn = wiring.at(np.zeros(wiring.size))[0], np.ones(wiring.size)
+        drawn[wiring.demands] = self._send_out
+        self._linear = forwards @ sparse.diags_array(drawn)
         # What changes in the balances when a link or a lossy line runs backwards.
-        backwards = wiring.at(-np.ones(wiring.size))[0] - wiring.at(np.zeros(wiring.size))[0]
-        self._two_way = np.flatnonzero(backwards.any(axis=0))
+        backwards = wiring.at(-np.ones(wiring.size))[0] - forwards
+        self._two_way = np.flatnonzero(abs(backwards).sum(axis=0))
         self._backwards = backwards[:, self._two_way]
-        self._line_losses = np.zeros((len(network.lines), len(self._linear)))
-        for k, line in enumerate(network.lines):
-            index = wiring.lines.start + k
-            self._line_losses[k, at[line.end]] = (
-                differences.line_loss * shares[index] / wiring.scale[index]
-            )
+        lost = differences.line_loss * shares[wiring.lines] / wiring.scale[wiring.lines]
+        ends = np.array([at[line.end] for line in network.lines], dtype=int)
+        losses = sparse.csr_array(
+            (lost, (np.arange(len(ends)), ends)), shape=(len(ends), forwards.shape[0])
+        )
+        self._line_losses = losses if wiring.large else losses.toarray()
         self._electric = ~np.array(piped, dtype=bool)
         self._curved = []
         for index, unit in enumerate(network.units, start=wiring.units.start):

@@ -1,11 +1,14 @@
 """Plants: what is really flowing at each sample. Detectors never see this."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 import numpy as np
 
 from hubsec.estimation.estimator import Estimator
 from hubsec.estimation.regime import Regime
+from hubsec.estimation.sparse.estimator import SparseEstimator
+from hubsec.estimation.sparse.regime import SparseRegime
 from hubsec.support import Floats
 from hubsec.system.clock import Clock
 from hubsec.system.meters import Meters
@@ -30,8 +33,9 @@ class Plant(ABC):
 
     def estimator(self) -> Estimator:
         """The Kalman filter of an operator who knows the schedule and the plant's equations."""
-        meters = self.meters
-        return Estimator(meters.names, self.clock, self.regimes, (meters.share, meters.floor))
+        meters, regimes = self.meters, self.regimes
+        kind = SparseEstimator if isinstance(regimes[0], SparseRegime) else Estimator
+        return kind(meters.names, self.clock, regimes, (meters.share, meters.floor))
 
     def stream(self, first: int, values: Floats) -> Stream:
         return Stream(self.clock.times(first, len(values)), self.meters.names, values)
@@ -39,3 +43,7 @@ class Plant(ABC):
     def readings(self, first: int, count: int, rng: np.random.Generator) -> Floats:
         """What the honest meters report."""
         return self.meters.read(self.truth(first, count, rng), rng)
+
+    def reading_pieces(self, first: int, count: int, rng: np.random.Generator) -> Iterator[Floats]:
+        """The same readings in consecutive pieces, so that a long run need not be held at once."""
+        yield self.readings(first, count, rng)

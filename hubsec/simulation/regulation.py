@@ -1,10 +1,4 @@
-"""How the plant keeps its balance between dispatches.
-
-Units that are running share each disturbance in proportion to their room to move, and tanks
-take all that reaches them. The rule is linear, so the operator's estimator can follow it, until
-a unit meets its limit. Where they have too little room for ordinary disturbances, idle units back
-them up, each in the direction that it can. What is then left over is unserved or spilled.
-"""
+"""Where a plan sets the plant during one dispatch step, and how far each unit may move from it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,35 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from hubsec.dispatch.flows import Flows
+from hubsec.optimize.sparse import LinearMap, Matrix
+from hubsec.simulation.balancing import Backup, Participation, Sharing
 from hubsec.simulation.disturbance import Disturbance
 from hubsec.simulation.settings import Dynamics
 from hubsec.simulation.wiring import Wiring
-from hubsec.support import Bools, Floats
+from hubsec.support import Floats
 from hubsec.system.parts import Unit
-
-_DEVIATIONS = 4.0  # the drift that a unit's share must leave room for, on top of one event
-_STIFF = 1e3  # the weight of a tank, against its full scale
-_IDLE = 1e-3
-_SLACK = 1e-8
-_UNNOTICED = 1e-4  # an imbalance, as a share of the largest flow in its balance
-_LOPSIDED = 3.0  # how much more room a unit has one way than the other, to count as idle
-_MOVED = 0.01
-_ROUNDS = 4
-
-
-@dataclass(frozen=True, eq=False)
-class Backup:
-    """Units that have room in one direction only, such as an idle one.
-
-    `moves` is flows by flows: for each such unit, the most that it may change them by.
-    """
-
-    sharing: "_Sharing"
-    weight: Floats
-    moves: Floats
-
-    def balanced(self, flows: Floats, gaps: Floats) -> Floats:
-        return self.sharing.handed_on(flows, gaps, self.weight, _ROUNDS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,16 +25,20 @@ class OperatingPoint:
 
     planned: Floats
     centre: Floats
-    response: Floats
+    participation: Participation
     lower: Floats
     upper: Floats
-    balance: Floats
+    balance: Matrix
     ratios: Floats
     on: Floats
     reserve: Floats
-    balancing: Floats
+    balancing: LinearMap
     backup: Backup | None
     joined: list[tuple[int, int]]
+
+    @property
+    def response(self) -> LinearMap:
+        return self.participation.response
 
 
 def operating_point(
@@ -90,7 +66,7 @@ def operating_point(
     lower[weather], upper[weather] = 0.0, np.inf
     passive = weather | (np.arange(wiring.size) < wiring.units.start)
     balance, ratios = wiring.at(planned, step)
-    sharing = _Sharing(wiring, balance, (lower, upper), passive)
+    sharing = Sharing(wiring, balance, (lower, upper), passive)
 
     centre = planned.copy()
     centre[wiring.demands] = network.demand[step]
@@ -103,15 +79,15 @@ def operating_point(
     # What a deviation of 1 adds to its own flow. Near a limit, a unit barely feels any.
     push = np.sign(centre) * np.minimum(np.abs(centre), 10 * sharing.room(centre))
     push[weather] = np.minimum(centre, 5 * np.maximum(wiring.scale - centre, 0.0))[weather]
-    response = sharing.response(centre, np.diag(push)[:, : wiring.stores.start], disturbance)
+    rule = sharing.participation(centre, push[: wiring.stores.start], disturbance)
     on, reserve, balancing = plan.on[0], plan.reserve[0], sharing.balancing(centre)
     # A plan so wrong that it pins a running unit to a limit calls for a new plan, not for backup.
     pinned = ((sharing.room(centre) < 1e-9) & (sharing.room(planned) > 1e-6)).any()
-    backup = None if imbalance or pinned else sharing.backup(centre, response, disturbance)
+    backup = None if imbalance or pinned else sharing.backup(centre, rule, disturbance)
     return OperatingPoint(
         planned,
         centre,
-        response,
+        rule,
         lower,
         upper,
         balance,
@@ -122,13 +98,6 @@ def operating_point(
         backup,
         joined,
     )
-
-
-def _reach(response: Floats, disturbance: Disturbance) -> Floats:
-    """How far ordinary disturbances move each row."""
-    variance = ((response @ disturbance.covariance) * response).sum(axis=1)
-    events = np.abs(response @ disturbance.events.T) * disturbance.event_sizes
-    return np.asarray(_DEVIATIONS * np.sqrt(np.abs(variance)) + events.max(axis=1, initial=0.0))
 
 
 def _least(unit: Unit, step: int) -> float:
@@ -178,107 +147,3 @@ def _join_pairs(
             upper[pair] = max(buyer.available[step], upper[pair[0]]), 0.0
             joined.append((int(pair[0]), int(pair[1])))
     return joined
-
-
-class _Sharing:
-    """Restores the balance with the least change in flows, each weighted by its room to move."""
-
-    def __init__(
-        self, wiring: Wiring, balance: Floats, limits: tuple[Floats, Floats], passive: Bools
-    ) -> None:
-        self._wiring, self._balance, self._limits, self._passive = wiring, balance, limits, passive
-        nodes = len(wiring.network.nodes)
-        slack = np.full(len(balance), 1e-12)
-        slack[:nodes] += _SLACK * (np.abs(balance[:nodes]) * wiring.scale).max(axis=1)
-        self._slack = np.diag(slack)
-        self._unnoticed = _UNNOTICED * (np.abs(balance) * wiring.scale).max(axis=1)
-
-    def room(self, flows: Floats) -> Floats:
-        """How far each flow can move either way."""
-        room = np.maximum(np.minimum(flows - self._limits[0], self._limits[1] - flows), 0.0)
-        return np.where(self._passive, np.inf, room)
-
-    def _weights(self, flows: Floats) -> Floats:
-        wiring, room = self._wiring, self.room(flows)
-        # Units with capacity to spare go first, so that an overload stays small.
-        spare = np.maximum(wiring.scale - np.abs(flows), 0.0)
-        weight = np.where(
-            np.isinf(room), _STIFF * wiring.scale, np.minimum(room, spare + room / 10)
-        )
-        weight[wiring.lines] = _STIFF * wiring.scale[wiring.lines].max(initial=0.0)
-        return np.where(self._passive, 0.0, weight)
-
-    def _correction(self, weight: Floats, gap: Floats) -> Floats:
-        weighted = weight[:, None] * self._balance.T
-        return np.asarray(-weighted @ np.linalg.solve(self._balance @ weighted + self._slack, gap))
-
-    def _with_idle(self, flows: Floats) -> Floats:
-        reach = np.minimum(self._limits[1] - self._limits[0], self._wiring.scale)
-        return np.asarray(self._weights(flows) + _IDLE * reach * ~self._passive)
-
-    def balancing(self, flows: Floats) -> Floats:
-        """Flows by balance rows. Only units that are running take part."""
-        running = (flows != 0) | (self.room(flows) > 0)
-        return self._correction(self._with_idle(flows) * running, np.eye(len(self._balance)))
-
-    def absorb(self, planned: Floats, flows: Floats, surplus: Floats | float = 0.0) -> Floats:
-        """Balance `flows` within the limits. The `planned` ones leave `surplus` in the balances.
-
-        Idle units join in as a last resort, and a unit that meets its limit stays there.
-        """
-        (lower, upper), weight = self._limits, self._with_idle(planned)
-        while True:
-            change = self._correction(weight, self._balance @ (flows - planned) + surplus)
-            slack = np.where(change > 0, upper, lower) - flows
-            moving = (weight > 0) & (np.abs(change) > 1e-12)
-            shares = np.where(moving, slack / np.where(moving, change, 1.0), np.inf)
-            if shares[first := shares.argmin()] >= 1:
-                return flows + change
-            flows, weight[first] = flows + max(shares[first], 0.0) * change, 0.0
-
-    def backup(self, flows: Floats, response: Floats, disturbance: Disturbance) -> Backup | None:
-        """The units that take up what `response` leaves, if it leaves anything and any can."""
-        wiring, (lower, upper) = self._wiring, self._limits
-        left = _reach(self._balance @ response, disturbance)
-        if not (left := np.where(left > self._unnoticed, left, 0.0)).any():
-            return None
-        reach = np.minimum(np.maximum(upper - flows, flows - lower), wiring.scale)
-        idle, carrying = reach > _LOPSIDED * self.room(flows), np.zeros(wiring.size)
-        carrying[wiring.lines] = self._weights(flows)[wiring.lines]
-        weight = carrying.copy()
-        weight[wiring.units] = (reach * np.where(idle, 1.0, _IDLE**2) * ~self._passive)[
-            wiring.units
-        ]
-        taken = np.abs(self._correction(weight, np.diag(left))).sum(axis=1)
-        moved = np.zeros(wiring.size, dtype=bool)
-        moved[wiring.units] = (taken > _MOVED * np.minimum(left.max(), wiring.scale))[wiring.units]
-        if not (moved & idle).any():
-            return None
-        # By itself, a unit may take all that those at its bus take together.
-        most = np.maximum(taken, np.abs(self._balance.T) @ left)
-        alone = np.eye(wiring.size) + self._correction(carrying, self._balance)
-        return Backup(self, weight * (moved | (carrying > 0)), alone * most * moved)
-
-    def handed_on(self, flows: Floats, gaps: Floats, weight: Floats, rounds: int) -> Floats:
-        """Samples by flows, with the samples' `gaps` in the balances closed within the limits."""
-        wanted = flows + self._correction(weight, gaps.T).T
-        moved = np.clip(wanted, *self._limits)
-        gaps, stopped = gaps + (moved - flows) @ self._balance.T, moved != wanted
-        # Samples in which the same units have met their limits go on together, without those.
-        rows = np.flatnonzero(stopped.any(axis=1)) if rounds else np.zeros(0, dtype=int)
-        patterns, numbers = np.unique(stopped[rows], axis=0, return_inverse=True)
-        for number, pattern in enumerate(patterns):
-            own = rows[numbers == number]
-            moved[own] = self.handed_on(moved[own], gaps[own], weight * ~pattern, rounds - 1)
-        return np.asarray(moved)
-
-    def response(self, flows: Floats, pushes: Floats, disturbance: Disturbance) -> Floats:
-        """The change in all flows for each push. Ordinary disturbances must fit in the room."""
-        weight, room = self._weights(flows), self.room(flows)
-        for _ in range(100):
-            response = pushes + self._correction(weight, self._balance @ pushes)
-            reach = _reach(response, disturbance)
-            if not (tight := (reach > room) & (weight > 0)).any():
-                break
-            weight[tight] *= (0.9 * room[tight] / reach[tight]) ** 2
-        return response

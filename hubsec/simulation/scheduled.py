@@ -1,16 +1,18 @@
 """A plant that follows a schedule."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numba import njit
-from scipy.linalg import block_diag
 
 from hubsec.dispatch.flows import Flows
 from hubsec.dispatch.schedule import Schedule
 from hubsec.estimation.regime import Regime
+from hubsec.optimize.sparse import block_length
 from hubsec.simulation.disturbance import Disturbance
+from hubsec.simulation.linearised import Storage, dense_regime, sparse_regime
 from hubsec.simulation.plant import Plant
 from hubsec.simulation.regulation import OperatingPoint, operating_point
 from hubsec.simulation.settings import Dynamics
@@ -18,9 +20,6 @@ from hubsec.simulation.wiring import Wiring
 from hubsec.support import HOUR_S, Floats
 from hubsec.system.clock import Clock
 from hubsec.system.metering import Metering
-
-_LEVEL_SPREAD = 0.05  # how far from plan an unseen level may be, as a share of capacity
-_LEVEL_NOISE = 1e-5  # per sample; lets the estimate follow a store that overflows
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,48 +85,10 @@ class ScheduledPlant(Plant):
 
     def regime(self, point: OperatingPoint, levels: Floats) -> Regime:
         """The operator's model of the readings at an operating point."""
-        wiring, disturbance, stores = self.wiring, self.disturbance, len(levels)
-        drifts = len(disturbance.covariance)
-        per_flow = np.where(point.planned[wiring.stores] < 0, -self._gain, -self._drain)
-        expected, allowed = self._as_linear(point)
-        response = block_diag(allowed, np.eye(stores)).reshape(-1, drifts + stores)
-        centre = np.append(expected, np.zeros(stores))
-
-        def beside(covariance: Floats, share: float) -> Floats:
-            joined = np.diag(np.append(np.zeros(drifts), (share * self._capacity) ** 2))
-            joined[:drifts, :drifts] = covariance
-            return joined
-
-        return Regime(
-            offset=centre[wiring.metered] * point.ratios,
-            observe=response[wiring.metered] * point.ratios[:, None],
-            decay=np.append(np.full(drifts, disturbance.decay), self._keep),
-            noise=beside(disturbance.covariance * (1 - disturbance.decay**2), _LEVEL_NOISE),
-            inflow=per_flow[:, None] * response[wiring.stores],
-            drive=per_flow * point.centre[wiring.stores],
-            capacity=self._capacity,
-            mean=np.append(np.zeros(drifts), levels),
-            spread=beside(disturbance.covariance, _LEVEL_SPREAD),
-            events=np.pad(disturbance.events, ((0, 0), (0, stores))),
-        )
-
-    def _as_linear(self, point: OperatingPoint) -> tuple[Floats, Floats]:
-        """The flows' centre and response as the operator models them.
-
-        No linear model follows a unit that moves one way only. Its moves are taken for a drift of
-        its own, so quick that it can make any of them in one sample. Of a joined pair, that
-        leaves the sum to be predicted.
-        """
-        centre, response, disturbance = point.centre.copy(), point.response.copy(), self.disturbance
-        variance = np.diag(disturbance.covariance) * (1 - disturbance.decay**2)
-        per_sample = np.maximum(np.sqrt(variance), 1e-12)
-        if point.backup:
-            response += point.backup.moves[:, : len(per_sample)] / per_sample
-        for buyer, seller in point.joined:
-            pair, half = [buyer, seller], np.ptp([point.lower[buyer], point.upper[buyer]]) / 2
-            centre[pair], response[pair] = centre[buyer] / 2, response[buyer] / 2
-            response[pair, seller] += np.array([half, -half]) / per_sample[seller]
-        return centre, response
+        per_flow = np.where(point.planned[self.wiring.stores] < 0, -self._gain, -self._drain)
+        storage = Storage(levels, self._keep, per_flow, self._capacity)
+        linearise = sparse_regime if self.wiring.large else dense_regime
+        return linearise(self.wiring, self.disturbance, point, storage)
 
     def advance(self, point: OperatingPoint, deviations: Floats, levels: Floats) -> Outcome:
         """Run at one operating point through the given deviations, from the given levels."""
@@ -135,8 +96,9 @@ class ScheduledPlant(Plant):
 
     def flows(self, point: OperatingPoint, deviations: Floats) -> Floats:
         """Samples by flows, for samples by deviations."""
-        flows: Floats = point.centre + deviations @ point.response.T
-        flows = np.clip(flows, point.lower, point.upper)
+        flows: Floats = deviations @ point.response.T
+        flows += point.centre
+        np.clip(flows, point.lower, point.upper, out=flows)
         if point.backup:
             flows = point.backup.balanced(flows, (flows - point.centre) @ point.balance.T)
         for buyer, seller in point.joined:
@@ -152,7 +114,8 @@ class ScheduledPlant(Plant):
 
     def outcome(self, point: OperatingPoint, flows: Floats, levels: Floats) -> Outcome:
         held, overflow = self.filled(flows, levels)
-        truth = np.hstack([flows, held])[:, self.wiring.metered] * point.ratios
+        truth = (np.hstack([flows, held]) if held.size else flows)[:, self.wiring.metered]
+        truth *= point.ratios
         return Outcome(flows, held, overflow, truth)
 
     def surplus(self, point: OperatingPoint, flows: Floats) -> Floats:
@@ -173,9 +136,35 @@ class ScheduledPlant(Plant):
         return np.asarray(before + (after - before) * into / self.clock.per_step)
 
     def truth(self, first: int, count: int, rng: np.random.Generator) -> Floats:
-        deviations, levels = self.disturbance.sample(count, rng), self.levels_at(first)
-        truth = np.empty((count, len(self.meters)))
-        for step, rows in self.clock.spans(first, count):
-            outcome = self.advance(self.point(step), deviations[rows], levels)
-            truth[rows], levels = outcome.truth, outcome.levels[-1]
-        return truth
+        return self._joined(self._truth_pieces(first, count, rng), count)
+
+    def readings(self, first: int, count: int, rng: np.random.Generator) -> Floats:
+        return self._joined(self.reading_pieces(first, count, rng), count)
+
+    def reading_pieces(self, first: int, count: int, rng: np.random.Generator) -> Iterator[Floats]:
+        for truth in self._truth_pieces(first, count, rng):
+            yield self.meters.read(truth, rng)
+
+    def _truth_pieces(self, first: int, count: int, rng: np.random.Generator) -> Iterator[Floats]:
+        """A small plant's run is one piece, which fixes the order of its random draws."""
+        if self.wiring.large:
+            pieces = self.disturbance.pieces(count, block_length(self.wiring.size), rng)
+        else:
+            pieces = iter([self.disturbance.sample(count, rng)])
+        levels = self.levels_at(first)
+        for deviations in pieces:
+            truth = np.empty((len(deviations), len(self.meters)))
+            for step, rows in self.clock.spans(first, len(deviations)):
+                outcome = self.advance(self.point(step), deviations[rows], levels)
+                truth[rows], levels = outcome.truth, outcome.levels[-1]
+            first += len(deviations)
+            yield truth
+
+    def _joined(self, pieces: Iterator[Floats], count: int) -> Floats:
+        joined, done = np.empty((count, len(self.meters))), 0
+        for piece in pieces:
+            if len(piece) == count:
+                return piece
+            joined[done : done + len(piece)] = piece
+            done += len(piece)
+        return joined

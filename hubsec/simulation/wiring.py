@@ -1,16 +1,23 @@
 """A network as matrices over one vector of flows, and the meters placed on it."""
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from hubsec.dispatch.flows import Flows
 from hubsec.errors import InputError, located
-from hubsec.support import Floats, matching
+from hubsec.optimize.sparse import Matrix, dense
+from hubsec.support import HOUR_S, Floats, matching
 from hubsec.system.metering import Metering, meter_points
 from hubsec.system.meters import Meters, Physics
 from hubsec.system.network import Network
 from hubsec.system.parts import Store, Unit
+
+LARGE = 250  # flows; with more, a plant is simulated and estimated with sparse matrices
+
+_Entries: TypeAlias = dict[tuple[int, int], float]  # of a matrix, by row and column
 
 
 @dataclass(frozen=True)
@@ -30,7 +37,7 @@ class Wiring:
     """Lays out the flows as demands, units, stores (net discharge) and lines, in that order.
 
     A two-way link or connection is passive, so its two units become one signed flow; the other
-    stays at 0.
+    stays at 0. The matrices are numpy arrays, or sparse ones if the network is `large`.
     """
 
     def __init__(
@@ -46,6 +53,7 @@ class Wiring:
         ends = np.cumsum([0, *sizes]).tolist()
         self.demands, self.units, self.stores, self.lines = map(slice, ends, ends[1:])
         self.size = ends[-1]
+        self.large = self.size > LARGE
         place = {unit.name: i for i, unit in enumerate(network.units, start=self.units.start)}
         self.links = {
             place[unit.name]: (place[unit.opposite], -unit.ports[str(unit.input)])
@@ -54,7 +62,8 @@ class Wiring:
         }  # the inward flow's index, to the outward one's and the input per unit of output
         first = self.units.start  # a connection's export is negative already
         self.links |= {first + a: (first + b, -1.0) for a, b in network.connections}
-        self._nominal, self.phase_shifts = self._balance_rows()
+        self._entries, self.phase_shifts = self._balance_rows()
+        self._nominal = self._matrix(self._entries, len(self.phase_shifts), self.size)
         peak = np.abs(self.vector(network.demand, plan)).max(axis=0)
         self.scale = self._scales(peak) if scale is None else scale
         points = [point for point in self._places() if point.full_scale > 0]
@@ -68,6 +77,9 @@ class Wiring:
         with located("protected_meters"):
             shielded = matching(protected, names)[kept]
         self._points = [point for point, keep in zip(points, kept, strict=True) if keep]
+        self._meter_at: dict[tuple[int, str], list[int]] = {}
+        for meter, point in enumerate(self._points):
+            self._meter_at.setdefault((point.index, point.node), []).append(meter)
         self.metered = np.array([point.index for point in self._points])
         self.ratios = np.array([point.ratio for point in self._points])
         self.meters = self._meters(metering, shielded)
@@ -78,7 +90,7 @@ class Wiring:
 
     def meters_at(self, index: int, node: str) -> list[int]:
         """The meter, if there is one, on what flow `index` exchanges with `node`."""
-        return [k for k, p in enumerate(self._points) if (p.index, p.node) == (index, node)]
+        return self._meter_at.get((index, node), [])
 
     def vector(self, demand: Floats, flows: Flows) -> Floats:
         """Steps by flows."""
@@ -96,52 +108,58 @@ class Wiring:
             flows[:, inward] = np.maximum(flows[:, inward], 0.0)
         return flows[:, self.units]
 
-    def at(self, flows: Floats, step: int | None = None) -> tuple[Floats, Floats]:
+    def at(self, flows: Floats, step: int | None = None) -> tuple[Matrix, Floats]:
         """Return the balance rows and each meter's ratio at an operating point.
 
         The rows are one per node, then one per loop of lines. Part load changes input ratios,
         and a line's direction decides which end bears its loss.
         Ratios that vary are those of `step`.
         """
-        balance, ratios = self._nominal.copy(), self.ratios.copy()
+        balance, ratios, at = self._entries.copy(), self.ratios.copy(), self.network.node_index
         for index, unit in enumerate(self.network.units, start=self.units.start):
             for node, factors in unit.factors.items() if step is not None else ():
-                balance[self.network.node_index[node], index] *= factors[step]
+                balance[at[node], index] *= float(factors[step])
                 ratios[self.meters_at(index, node)] *= factors[step]
             if unit.opposite and index in self.links and flows[index] < 0:
-                balance[self.network.node_index[str(unit.input)], index] = -1 / self.links[index][1]
+                balance[at[str(unit.input)], index] = -1 / self.links[index][1]
             if unit.part_load and unit.input and flows[index] > 0:
                 extra = float(unit.extra_input(flows[index])) / flows[index]
-                balance[self.network.node_index[unit.input], index] -= extra
+                balance[at[unit.input], index] -= extra
                 ratios[self.meters_at(index, unit.input)] += extra
-        at = self.network.node_index
         for index, line in enumerate(self.network.lines, start=self.lines.start):
             if flows[index] < 0:
-                balance[[at[line.start], at[line.end]], index] = line.loss - 1.0, 1.0
-        return balance, ratios
+                balance[at[line.start], index], balance[at[line.end], index] = line.loss - 1.0, 1.0
+        return self._matrix(balance, *self._nominal.shape), ratios
 
-    def _balance_rows(self) -> tuple[Floats, Floats]:
+    def _matrix(self, entries: _Entries, rows: int, columns: int) -> Matrix:
+        places = tuple(np.array(list(entries), dtype=int).reshape(-1, 2).T)
+        values = np.array(list(entries.values()), dtype=float)
+        if self.large:
+            return sparse.csr_array((values, places), shape=(rows, columns))
+        matrix = np.zeros((rows, columns))
+        matrix[places] = values
+        return matrix
+
+    def _balance_rows(self) -> tuple[_Entries, Floats]:
         """The rows, and the constant that phase shifters add to each."""
         network, at = self.network, self.network.node_index
-        loops = network.loops()
-        rows = np.zeros((len(network.nodes) + len(loops), self.size))
+        loops, outward = network.loops(), {outward for outward, _ in self.links.values()}
+        rows: _Entries = {}
         for index, demand in enumerate(network.demands):
             rows[at[demand.node], index] = -1.0
         for index, unit in enumerate(network.units, start=self.units.start):
             for node, ratio in unit.ports.items():
-                rows[at[node], index] = ratio
+                rows[at[node], index] = 0.0 if index in outward else ratio
         for index, store in enumerate(network.stores, start=self.stores.start):
             rows[at[store.node], index] = 1.0
         for index, line in enumerate(network.lines, start=self.lines.start):
-            rows[[at[line.start], at[line.end]], index] = -1.0, 1.0 - line.loss
-        shifts = np.zeros(len(rows))
+            rows[at[line.start], index], rows[at[line.end], index] = -1.0, 1.0 - line.loss
+        shifts = np.zeros(len(network.nodes) + len(loops))
         for k, loop in enumerate(loops, start=len(network.nodes)):
+            largest = max(abs(network.lines[index].reactance) for index in loop) or 1.0
             for index, sign in loop.items():
-                rows[k, self.lines.start + index] = sign * network.lines[index].reactance
-                shifts[k] += sign * network.lines[index].shift
-            largest = np.abs(rows[k]).max() or 1.0
-            rows[k], shifts[k] = rows[k] / largest, shifts[k] / largest
-        rows[:, [outward for outward, _ in self.links.values()]] = 0.0
+                rows[k, self.lines.start + index] = sign * network.lines[index].reactance / largest
+                shifts[k] += sign * network.lines[index].shift / largest
         return rows, shifts
 
     def _scales(self, peak: Floats) -> Floats:
@@ -152,9 +170,11 @@ class Wiring:
         scale[self.units] = np.minimum(capacity, 100 * max(peak.max(), 1e-6))
         for inward, (outward, _) in self.links.items():
             scale[inward], scale[outward] = max(scale[inward], scale[outward]), 0.0
-        others = np.abs(self._nominal[:, : self.stores.start]) * scale[: self.stores.start]
+        # The largest demand or unit at each node.
+        others = np.where(np.arange(self.size) < self.stores.start, scale, 0.0)
+        at_node = dense((abs(self._nominal) * others).max(axis=1))
         for index, store in enumerate(network.stores, start=self.stores.start):
-            beside = max(others[network.node_index[store.node]].max(initial=0.0), scale[index])
+            beside = max(at_node[network.node_index[store.node]], scale[index])
             limit = max(store.limits(network.step_h))
             rated = np.isfinite(store.charge_limit + store.discharge_limit)
             scale[index] = limit if rated else min(limit, beside)
@@ -181,15 +201,17 @@ class Wiring:
 
     def _meters(self, metering: Metering, protected: np.ndarray) -> Meters:
         network, points = self.network, self._points
-        readout = np.zeros((len(points), self.size))
-        accrual = np.zeros((len(points), len(points)))
+        readout: _Entries = {}
+        accrual: _Entries = {}
         for row, point in enumerate(points):
             if point.index < self.size:
                 readout[row, point.index] = point.ratio
             else:
-                accrual[row] = (self.metered == point.index - self.size + self.stores.start) / -3600
+                flow = point.index - self.size + self.stores.start
+                for meter in self.meters_at(flow, point.node):
+                    accrual[row, meter] = -1 / HOUR_S
         carriers = [node.carrier for node in network.nodes]
-        carriers += ["electricity"] * (len(self._nominal) - len(carriers))
+        carriers += ["electricity"] * (len(self.phase_shifts) - len(carriers))
         nodes = [network.node(point.node) for point in points]
         return Meters(
             tuple(point.name for point in points),
@@ -199,5 +221,10 @@ class Wiring:
             metering.noise_floor * np.array([point.full_scale for point in points]),
             metering.noise,
             protected,
-            Physics(readout, self._nominal, tuple(carriers), accrual),
+            Physics(
+                self._matrix(readout, len(points), self.size),
+                self._nominal,
+                tuple(carriers),
+                self._matrix(accrual, len(points), len(points)),
+            ),
         )

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import null_space, orth
 
 from hubsec.errors import InputError, suggest
+from hubsec.optimize.sparse import Matrix, dense
 from hubsec.support import Bools, Floats
 
 
@@ -15,13 +16,13 @@ class Physics:
     """Readings are `readout @ flows`, for flows with `balance @ flows` constant.
 
     `carriers` names the carrier of each row of `balance`. Levels have no row in `readout`;
-    per second they change by `accrual @ readings`.
+    per second they change by `accrual @ readings`. A large plant's matrices are sparse.
     """
 
-    readout: Floats
-    balance: Floats
+    readout: Matrix
+    balance: Matrix
     carriers: tuple[str, ...]
-    accrual: Floats
+    accrual: Matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +56,10 @@ class Meters:
         return np.fmax(self.share * np.abs(readings), self.floor)
 
     def read(self, truth: Floats, rng: np.random.Generator) -> Floats:
-        return truth + self.deviation(truth) * rng.standard_normal(truth.shape)
+        readings = rng.standard_normal(truth.shape)
+        readings *= self.deviation(truth)
+        readings += truth
+        return readings
 
     def of_carrier(self, carrier: str) -> Bools:
         if carrier not in self.carriers:
@@ -63,22 +67,28 @@ class Meters:
             raise InputError(f'no meter measures "{carrier}"; {suggest(carrier, known)}')
         return np.asarray(np.array(self.carriers) == carrier)
 
+    def equations(self, carrier: str | None = None) -> tuple[Matrix, Matrix, Bools]:
+        """The readout, with the balance rows and the meters of one carrier or of all."""
+        physics = self.physics
+        if physics is None:
+            raise InputError("this attack needs the plant's equations, which a file does not give")
+        own = self.of_carrier(carrier) if carrier else np.ones(len(self), dtype=bool)
+        rows = np.array([carrier in (None, each) for each in physics.carriers], dtype=bool)
+        return physics.readout, physics.balance[rows], own
+
     def consistent(self, held: Bools, carrier: str | None = None) -> Floats:
         """Return a basis of the changes to the `held` meters that leave the equations true.
 
         With a `carrier`, only its own meters change and only its own equations count.
+        The basis is dense, so this is for small plants.
         """
-        physics = self.physics
-        if physics is None:
-            raise InputError("this attack needs the plant's equations, which a file does not give")
         key = held.tobytes(), carrier
         if key not in self._bases:
             if len(self._bases) > 500:
                 self._bases.clear()
-            own = self.of_carrier(carrier) if carrier else np.ones(len(self), dtype=bool)
-            rows = np.array([carrier in (None, each) for each in physics.carriers], dtype=bool)
-            fixed = np.vstack([physics.balance[rows], physics.readout[own & ~held]])
-            changes = physics.readout @ null_space(fixed, rcond=1e-10) * (own & held)[:, None]
+            readout, balance, own = self.equations(carrier)
+            fixed = np.vstack([dense(balance), dense(readout[own & ~held])])
+            changes = readout @ null_space(fixed, rcond=1e-10) * (own & held)[:, None]
             changes[np.abs(changes) < 1e-9] = 0.0
             self._bases[key] = orth(changes, rcond=1e-8) if changes.any() else changes[:, :0]
         return self._bases[key]

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from hubsec.estimation.causes import FRESH, GATE, HISTORY, TRIGGER
 from hubsec.estimation.estimator import Estimator
-from hubsec.estimation.kalman import FRESH, GATE, HISTORY, PATIENCE, TRIGGER
+from hubsec.estimation.kalman import PATIENCE
 from hubsec.estimation.regime import Regime
 from hubsec.estimation.sparse import kalman
 from hubsec.estimation.sparse.gains import AGES, Covariance, Gain, Model, ladder

@@ -11,25 +11,23 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from hubsec.estimation.kalman import _FREE as FREE
-from hubsec.estimation.kalman import (
-    _HOLD,
-    _LARGE,
-    DRIFT,
+from hubsec.estimation.causes import (
     FRESH,
     GATE,
     HISTORY,
     HOLD,
-    PATIENCE,
+    MOST_CAUSES,
     VARIANCE,
+    begin_event,
+    follow_event,
 )
-from hubsec.estimation.kalman import _MOST_CAUSES as MOST_CAUSES
-from hubsec.estimation.kalman import _follow as follow_event
+from hubsec.estimation.kalman import PATIENCE
 from hubsec.estimation.sparse.gains import Gain, Model
 from hubsec.estimation.sparse.update import Room, explain, update
 from hubsec.support import Bools, Floats, Ints
 
 _LARGEST = 1e5  # deviations; an innovation is cut off there
+_FREE = 1e6  # the prior variance of a cause that may take any size
 _TOGETHER = 0.7  # meters this close to the furthest one are left out with it
 # A step in a demand that few other meters show looks much like a bias on its own meter. It counts
 # as a bias only if that fits better by this much, in squared deviations.
@@ -44,15 +42,6 @@ class Tracks(NamedTuple):
     sums: Floats  # a ring of running totals of the normalised residuals of meters and events
     stuck: Ints
     distrusted: Bools
-
-
-@njit(cache=True)
-def begin_event(event: Floats, size: float, sums: Floats) -> None:
-    event[HOLD], event[DRIFT] = _HOLD, 0.0
-    event[FRESH] = HISTORY if abs(size) > _LARGE else 0.0
-    for k in range(HISTORY):
-        for i in range(sums.shape[1]):
-            sums[k, i] = 0.0
 
 
 @njit(cache=True)
@@ -134,7 +123,7 @@ def _gate(fit: Floats, noise_share: Floats, ridge: Floats) -> bool:
             largest = max(largest, abs(fit[i]))
     for i in range(len(noise_share)):
         if noise_share[i] > 0.5 and abs(fit[i]) > max(GATE, _TOGETHER * largest):
-            ridge[i] = 1 / FREE
+            ridge[i] = 1 / _FREE
     return largest > GATE
 
 
@@ -181,7 +170,7 @@ def run(
                 break
             event = _next_event(fit, sums, now, events, trigger)
             if event >= 0:
-                ridge[meters + event] = 1 / FREE
+                ridge[meters + event] = 1 / _FREE
                 begin_event(events[event], fit[meters + event], sums)
             elif _gate(fit, gain.noise_share, ridge):
                 gated = True

@@ -13,6 +13,7 @@ from hubsec.detectors.evidence import Norms
 from hubsec.detectors.findings import SOUND, STILL_TRIPPED, TRIPPED, Findings
 from hubsec.detectors.learned.model import LearnedModel
 from hubsec.detectors.physics import PhysicsModel
+from hubsec.estimation.fitted.model import Tails, as_normal
 from hubsec.estimation.grid.accuracy import Accuracy
 from hubsec.estimation.grid.bad_data import Diagnosis, diagnose
 from hubsec.estimation.grid.channels import GridChannels
@@ -39,6 +40,7 @@ class GridMeters:
     channels: GridChannels
     accuracy: Accuracy
     usual: Usual
+    tails: Tails | None = None  # of all residuals together, if they are heavier than normal
 
     @cached_property
     def estimator(self) -> GridEstimator:
@@ -76,6 +78,10 @@ class GridMeters:
             residuals=np.nan_to_num(found.residuals).clip(-_LARGEST, _LARGEST)
         )
 
+    def lightened(self, residuals: Floats) -> Floats:
+        """Residuals with normal tails, so that an outlier of the usual kind raises no alarm."""
+        return residuals if self.tails is None else as_normal(residuals, self.tails)
+
     def as_read(self, values: Floats) -> Floats:
         """What the channels read at these true values."""
         return self.accuracy.as_read(values) / self.channels.scales
@@ -93,7 +99,7 @@ class GridMeters:
 
     def stored(self) -> dict[str, Any]:
         tables = {key: getattr(self, key)._asdict() for key in ("channels", "accuracy", "usual")}
-        return {"circuit": self.circuit.stored()} | tables
+        return {"circuit": self.circuit.stored(), "tails": self.tails} | tables
 
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> "GridMeters":
@@ -103,9 +109,9 @@ class GridMeters:
             shaped(array, len(channels.names))
         if channels.meters.min() < 0 or len(set(channels.meters)) < len(channels.names):
             raise ValueError("the grid's meters do not fit")
-        return cls(
-            circuit, channels._replace(names=tuple(map(str, channels.names))), accuracy, usual
-        )
+        tails = stored["tails"] and Tails(*(shaped(each, 1) for each in stored["tails"]))
+        names = tuple(map(str, channels.names))
+        return cls(circuit, channels._replace(names=names), accuracy, usual, tails)
 
 
 def in_blocks(
@@ -172,8 +178,9 @@ class GridModel:
         implied = values - found.residuals / np.where(sensitivity > 0, sensitivity, np.nan)
         implied = np.where(found.bad | np.isnan(values), found.last.estimates, implied)
         expected[:, :tied] = grid.as_read(implied)
+        residuals = grid.lightened(found.residuals)
         if not self.rest:
-            return Findings(found.residuals, expected, faults)
+            return Findings(residuals, expected, faults)
         rest, columns = (
             self.rest.examine(stream.select(self.rest.channels), memory["rest"]),
             self.rest_columns,
@@ -185,7 +192,7 @@ class GridModel:
             faults[:, columns] = np.where(columns < tied, faults[:, columns], rest.faults)
         if rest.switches is not None:
             switches[:, columns] = np.where(rest.switches < 0, -1, columns[rest.switches])
-        residuals = in_blocks(found.residuals, rest.residuals, columns, count)
+        residuals = in_blocks(residuals, rest.residuals, columns, count)
         return Findings(residuals, expected, faults, switches)
 
     def _report_trips(self, found: Diagnosis, faults: Ints, memory: Memory) -> None:

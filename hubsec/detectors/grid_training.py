@@ -17,6 +17,7 @@ from hubsec.detectors.physics_norms import drifted, norms_with_energy, sum_scale
 from hubsec.detectors.physics_training import DETECTABLE, PhysicsTraining
 from hubsec.detectors.training import PIECE, HistoryTraining, screened
 from hubsec.errors import HubsecWarning, InputError
+from hubsec.estimation.fitted.fitting import fit_tails
 from hubsec.estimation.grid.accuracy import Accuracy
 from hubsec.estimation.grid.channels import GridChannels
 from hubsec.estimation.grid.history import fit_grid
@@ -30,7 +31,9 @@ from hubsec.system.network import Network
 from hubsec.system.stream import Stream
 
 _DRIFT = 0.15  # deviations; the fit is not sure of lasting shifts this small at other loads
+_DRIFT_VARIANCE = 0.15
 _MOST_CHANNELS = 30_000
+_NORMAL_DEGREES = 14.0  # from which Student's t is taken as normal
 
 
 class GridTraining(PhysicsTraining):
@@ -81,7 +84,7 @@ class GridTraining(PhysicsTraining):
             left_out,
         )
         rest = _rest_training(stream, network, grid, metering, ties, outside, recorded=recorded)
-        noise, model = np.zeros(tied), None
+        noise, model = np.zeros(tied) if exact else _drift_noise(held_out), None
         if rest:
             assert isinstance(rest.model, PhysicsModel | LearnedModel)
             model, seen = rest.model, rest.coverage(rest.false_alarms_per_day)
@@ -161,7 +164,21 @@ def _grid_meters(
         for row in range(first, end, PIECE):
             rows = slice(row, min(row + PIECE, end))
             held_out[rows] = without.diagnose(stream.values[rows], means)[1].residuals
-    return meters, held_out, contradictions
+    some_rows = held_out[:: len(held_out) // PIECE + 1]
+    if not exact and some_rows.any():
+        tails = fit_tails(some_rows[some_rows != 0][:, None].astype(float))
+        meters = replace(meters, tails=tails if tails.degrees[0] < _NORMAL_DEGREES else None)
+    return meters, meters.lightened(held_out), contradictions
+
+
+def _drift_noise(residuals: Floats) -> Floats:
+    """By column, the deviation of noise that stands in for errors which the history lacked.
+
+    Most is added where the readings have next to no noise, as the fit's errors then count.
+    """
+    some_rows = residuals[:: len(residuals) // PIECE + 1]
+    variance = (some_rows**2).sum(axis=0) / np.maximum((some_rows != 0).sum(axis=0), 1)
+    return np.asarray(np.sqrt(np.maximum(1 - variance, 0.0) + _DRIFT_VARIANCE) * (variance > 0))
 
 
 def _detectable(

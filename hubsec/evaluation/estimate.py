@@ -38,6 +38,7 @@ _PIECE_VALUES = 500_000
 _LEAST_ROUNDS, _METERS_A_ROUND = 10, 50  # how many bad meters are sought in one row
 _MOST_DISPATCHED_STEPS = 168
 _SAMPLED_ROWS = 32
+_TELLING = 4.0  # a fall in chi-square
 _TOO_MANY = 0.25  # of rows that stay inconsistent, or have several bad meters
 
 
@@ -200,8 +201,9 @@ def estimate(
     )
     if not ac and _holds_losses(estimator, readings[sample], sigma[sample]):
         warnings.warn(
-            "DC leaves out the lines' losses, and these readings fit far better with them, so the "
-            "meters named may be good; use --physics ac",
+            "DC leaves out the lines' losses, and these readings fit better with them, so the "
+            "meters named may be good; add reactive and voltage meters, or fit a history with "
+            "hubsec train --env CASE --data FILE",
             HubsecWarning,
             stacklevel=2,
         )
@@ -220,15 +222,18 @@ def _sensitivity(
 
 
 def _holds_losses(dc: GridEstimator, readings: Floats, sigma: Floats) -> bool:
-    """Active power from a real grid holds its losses, for which DC would blame the meters."""
-    if not dc.circuit.branches.resistance.any():
-        return False
-    ac = GridEstimator(dc.circuit, dc.meters, ac=True)
-    lossless, lossy = (each.fit(readings, sigma) for each in (dc, ac))
-    misfits = [float(np.median(fit.objective - fit.freedom)) for fit in (lossless, lossy)]
-    return bool(
-        misfits[0] > 2 * np.sqrt(2 * np.median(lossless.freedom)) + 2 * max(misfits[1], 0.0)
-    )
+    """Whether the readings fit better once each line's r P^2 is drawn at its two ends."""
+    circuit, measured = dc.circuit, dc.measured(readings.T.copy(), sigma.T.copy())
+    closed = np.ones((len(circuit.lines), len(readings)), dtype=bool)
+    unseen, at = dc.observability.of(measured.weights > 0, closed).unseen, circuit.quantities
+    lossless = dc.solve(measured, closed, unseen).fitted
+    halves = circuit.branches.resistance[:, None] * lossless[at.line_p] ** 2 / 2
+    values = measured.values.copy()
+    values[at.line_p] -= halves
+    values[at.bus_p] -= abs(circuit.incidence.T) @ halves * (measured.values[at.bus_p] != 0)
+    lossy = dc.solve(measured._replace(values=values), closed, unseen).fitted
+    gain = measured.weights * ((measured.values - lossless) ** 2 - (values - lossy) ** 2)
+    return bool(np.median(gain.sum(axis=0)) > _TELLING)
 
 
 def _warn_of_misfit(rows: pd.DataFrame, title: str) -> None:

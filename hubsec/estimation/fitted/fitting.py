@@ -109,7 +109,7 @@ def _drift(equations: FittedEquations, history: History, sensitivity: Floats) ->
     return np.asarray(np.sqrt(np.maximum(share, 0.0) / DRIFT_WEIGHT))
 
 
-def _tails(residuals: Floats) -> Tails:
+def fit_tails(residuals: Floats) -> Tails:
     """Match two quantiles with a Student t, which is never made narrower than a variance of 1."""
     shares = [0.7, float(np.clip(1 - 20 / len(residuals), 0.9, 0.998))]
     core, tail = quantiles(np.abs(residuals), shares)
@@ -158,7 +158,7 @@ def fit_equations(
         Tails(ones, ones),
     )
     residuals, sensitivity = _sample(draft, history)
-    tails, (usual,) = _tails(residuals), quantiles(sensitivity, [0.5])
+    tails, (usual,) = fit_tails(residuals), quantiles(sensitivity, [0.5])
     kept = np.sqrt((1 - noise.memory) / (1 + noise.memory) * (1 - 2 / tails.degrees)) / tails.scale
     drift = np.maximum(_drift(draft, history, usual) * kept, _LEAST_DRIFT)
     # An error of the curves lasts, so it alarms once it is about five times the drift allowed for.

@@ -51,7 +51,7 @@ def _capped(innovations: Floats) -> Floats:
     )
 
 
-def _as_normal(residuals: Floats, tails: Tails) -> Floats:
+def as_normal(residuals: Floats, tails: Tails) -> Floats:
     """Turn Student's t into a standard normal (Wallace 1959), so that one outlier is no alarm."""
     scale, degrees = (each.astype(np.float32) for each in tails)
     values = residuals.astype(np.float32) / scale
@@ -144,6 +144,6 @@ class FittedEquations:
             changes, suspicious = jumps.find_jumps(readings, steps, checked, habits, state)
             sudden = _capped(suspicious)
         breaches = whiten(checked.residuals, habits.memory, memory["last_breach"])
-        lasting = _as_normal(breaches, self.tails)
+        lasting = as_normal(breaches, self.tails)
         lasting *= jumps.find_blame(changes, checked.residuals, memory["tension"], memory["blame"])
         return np.hstack([sudden, lasting]), checked

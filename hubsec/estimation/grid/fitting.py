@@ -27,6 +27,9 @@ from hubsec.system.circuit import Circuit
 _GAIN_ROWS = 150
 _CURVATURE_ROWS, _CG_STEPS, _PROBES = 96, 150, 16
 _LEAST_NOISE = 0.02  # of the nominal noise
+_STEADY = 0.02  # keeps the two parts of the noise as they are, where a reading hardly varies
+_FIRST_DAMPING, _PATIENCE = 3.0, 3  # rounds may be multiplied by the latter
+_SETTLED = 0.003  # a change in the misfit, as a share
 _NUDGE = 1e-4  # of a prior, for derivatives by differences
 
 
@@ -49,23 +52,39 @@ def improved(
     *,
     noise: bool = True,
 ) -> Calibrated:
-    """Go on from what is `known`, which leaves the `estimator` with the new circuit.
+    """Go on from what is `known` for some `rounds`, and more while the misfit still falls.
 
+    This leaves the `estimator` with the new circuit.
     Unless `noise` is set, the meters' noise stays as it is.
     """
     prior = np.ones(len(known.parameters))
     parameters.grouped(prior).gains[:] = max(len(rows.readings) / _GAIN_ROWS, 1.0)
     sample, stands_for = _spanning(rows.readings, _CURVATURE_ROWS)
-    for _ in range(rounds):
-        estimator.change_circuit(known.circuit)
-        whole = _Linearised(estimator, parameters, known, rows)
+
+    def linearised(at: Calibrated, rows: Rows = rows) -> _Linearised:
+        estimator.change_circuit(at.circuit)
+        return _Linearised(estimator, parameters, at, rows)
+
+    whole, damping = linearised(known), _FIRST_DAMPING
+    for number in range(_PATIENCE * rounds):
         descent = whole.transposed(whole.weighted) - prior * known.parameters
         # The sample gives the step's direction, and all rows its length.
-        part = _Linearised(estimator, parameters, known, rows.at(sample))
-        step = part.newton_step(descent, prior, stands_for)
-        step *= descent @ step / max(float(step @ (whole.curvature(step) + prior * step)), 1e-300)
-        accuracy = whole.noise(known.accuracy) if noise else known.accuracy
-        known = parameters.at(known.parameters + step, accuracy)
+        held = prior + damping
+        step = linearised(known, rows.at(sample)).newton_step(descent, held, stands_for)
+        step *= descent @ step / max(float(step @ (whole.curvature(step) + held * step)), 1e-300)
+        expected = descent @ step / len(rows.readings) / max(whole.misfit, 1.0)
+        trial = parameters.at(known.parameters + step, known.accuracy)
+        after = linearised(trial)
+        gained = (whole.misfit - after.misfit) / max(whole.misfit, 1.0)
+        # Levenberg and Marquardt: where a step fails its promise, the next is held back more.
+        damping *= 0.2 if gained > expected / 2 - _SETTLED else 10.0
+        if gained > -_SETTLED and after.converged > whole.converged - 0.02:
+            known, whole = trial, after
+            if noise:
+                known = parameters.at(known.parameters, whole.noise(known.accuracy))
+                whole = linearised(known)
+        if number + 1 >= rounds and expected < _SETTLED:
+            break
     estimator.change_circuit(known.circuit)
     return known
 
@@ -136,6 +155,8 @@ class _Linearised:
             pull * used,
             variance * used,
         )
+        squares = self._weights * (measured.values - solution.fitted) ** 2
+        self.misfit, self.converged = float(squares.sum() / max(used.sum(), 1)), float(used.mean())
         # The reconciled values, as the noise in the readings would pull every gain towards 0.
         self._values = np.ascontiguousarray(np.nan_to_num(values.T - deviations**2 * self._pull))
         self._negative = np.minimum(self._values, 0.0)
@@ -192,16 +213,25 @@ class _Linearised:
         return np.asarray(cg(matrix, descent, rtol=1e-4, maxiter=_CG_STEPS, M=inverse)[0])
 
     def noise(self, accuracy: Accuracy) -> Accuracy:
-        """Scale each part of a meter's noise by how large the residuals are where it counts."""
+        """Scale each meter's noise by the size of its residuals.
+
+        How they grow with the reading tells what part of it is a share, and what a floor.
+        """
         squares, nominal = self._pull**2 * (self._variance > 0), self._parameters.nominal
-
-        def factor(size: Floats | float) -> Floats:
-            seen, expected = (squares * size).sum(axis=1), (self._variance * size).sum(axis=1)
-            return np.sqrt(np.divide(seen, expected, np.ones_like(seen), where=expected > 0))
-
+        # Rows count by how much of the meter's own noise shows in them.
+        noise = accuracy.deviations(self._values.T).T ** 2
+        seen, expected = squares * noise, self._variance * noise
+        total = np.maximum(expected.sum(axis=1), 1e-300)
+        ratio = np.where(expected.any(axis=1), seen.sum(axis=1) / total, 1.0).clip(1e-3)
+        mean_square = np.maximum((self._values**2).mean(axis=1), 1e-300)
+        variance = accuracy.share**2 * mean_square + accuracy.floor**2
+        # The slope of the variance's logarithm in the part that is a share.
+        slope = (self._values**2 / mean_square[:, None] - 1) * variance[:, None] / noise
+        excess = ((seen / ratio[:, None] - expected) * slope).sum(axis=1)
+        change = excess / ((expected * slope**2).sum(axis=1) + _STEADY * total)
+        part = np.clip(1 - accuracy.floor**2 / variance + change.clip(-0.3, 0.3), 0.01, 0.99)
+        share, floor = np.sqrt(ratio * variance * np.array([part / mean_square, 1 - part]))
         return accuracy._replace(
-            share=np.maximum(
-                accuracy.share * factor(self._values**2), _LEAST_NOISE * nominal.share
-            ),
-            floor=np.maximum(accuracy.floor * factor(1.0), _LEAST_NOISE * nominal.floor),
+            share=np.clip(share, _LEAST_NOISE * nominal.share, 1.0),
+            floor=np.maximum(floor, _LEAST_NOISE * nominal.floor),
         )

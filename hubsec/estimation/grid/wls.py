@@ -22,10 +22,11 @@ from hubsec.support import Bools, Floats, Ints
 from hubsec.system.circuit import Circuit
 
 _TOLERANCE = 5e-8  # the error left in the state, in radians and per unit
-_MOST_STEPS = 25
+_NEAR_ENOUGH = 2e-4  # a last step, far below what the meters can tell
+_FULL_STEPS, _MOST_STEPS = 3, 40
 _LARGEST_STEP = 1.0
 _EXACT = 1e4  # the weight of a zero injection, against the median one
-_GUESS = 100.0  # the weight of the flat value for a state that nothing measures
+_GUESS = 400.0  # the weight of the flat value for a state that nothing measures
 _UNCHECKED = 1e-6  # the share of an error that shows in its residual, below which none does
 _CACHE_ENTRIES = 2**19
 
@@ -168,13 +169,11 @@ class GridEstimator:
         """Take Gauss-Newton steps until every row has settled."""
         equations, solver, weights = self.equations, self.solver, measured.weights
         flat, in_service = equations.flat[:, None], closed * 1.0
-        state, target, prior = (
-            np.repeat(flat, closed.shape[1], 1),
-            measured.values.copy(),
-            _GUESS * unseen,
-        )
+        count, target = closed.shape[1], measured.values.copy()
+        state, prior = np.repeat(flat, count, axis=1), _GUESS * unseen
         prior[self.circuit.reference] = PINNED
-        moving, before = np.ones(closed.shape[1], dtype=bool), np.zeros(closed.shape[1])
+        moving, length = np.ones(count, dtype=bool), np.ones(count)
+        before, size = np.zeros_like(state), np.zeros(count)
         for number in range(steps):
             fitted, jacobian = equations.evaluate(state, in_service)
             if self.ac or not number:
@@ -182,19 +181,23 @@ class GridEstimator:
             pull = solver.gradient(jacobian, weights * (target - fitted)) + prior * (flat - state)
             step = solver.solve(factor, pull)
             # The next step would shrink at least as this one has.
-            size = np.abs(step).max(axis=0)
-            moving &= ~((size < _TOLERANCE) | (size**2 < _TOLERANCE * np.minimum(before, 0.1)))
+            last, size = np.minimum(size, 0.1), np.abs(step).max(axis=0)
+            moving &= ~((size < _TOLERANCE) | (size**2 < _TOLERANCE * last))
             if not moving.any() or number == steps - 1:
                 break
-            state += step * (moving * _LARGEST_STEP / np.maximum(size, _LARGEST_STEP))
+            if number >= _FULL_STEPS:
+                # A state that is barely measured swings to and fro. The last two steps show how
+                # much of a step would end that.
+                swing = (step * before).sum(axis=0) / ((before**2).sum(axis=0) + 1e-300)
+                length = np.clip(length / np.maximum(1 - swing, 0.5), 0.02, 1.0)
+            share = moving * np.minimum(length, _LARGEST_STEP / np.maximum(size, _TOLERANCE))
+            state += share * step
             # The method of multipliers makes zero injections exact.
-            reached = fitted[self._empty] + self._by_empty @ (
-                jacobian[self._empty_entries] * step[self._empty_states]
-            )
-            target[self._empty] -= reached * moving
-            before = size
+            moved = self._by_empty @ (jacobian[self._empty_entries] * step[self._empty_states])
+            target[self._empty] -= share * (fitted[self._empty] + moved)
+            before = step
         fitted += solver.product(jacobian, step)
-        settled = ~moving & ~factor.singular.any(axis=0)
+        settled = (size < _NEAR_ENOUGH) & ~factor.singular.any(axis=0)
         if self.ac:  # the equations also hold with voltages turned negative
             settled &= (state[len(state) // 2 :] > 0).all(axis=0)
         return Solution(

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pypower_plant
 import pytest
+from pypower import api
 
 import hubsec
 from hubsec.attacks.injection import Injection
@@ -257,3 +258,35 @@ def test_flags_choose_the_physics_and_the_calibration(cli):
     cli("simulate", "ieee14", "--physics", "ac", "--trip", "7-8", "--out", "a.csv").refused(
         "would split the grid"
     )
+
+
+@pytest.mark.parametrize("fitted", [False, True])
+def test_dc_models_tell_a_trip_from_a_zeroed_meter_too(fitted, tmp_path):
+    """The tripped grid's flows are PYPOWER's, under DC."""
+    grid = hubsec.Environment(case="ieee14", meters={"sample_s": 60.0}, calibration_days=4.0)
+    history = hubsec.simulate(grid, hours=24, seed=1) if fitted else None
+    hubsec.train(environment=grid, data=history).save(tmp_path / "m.hubsec")
+    detector, clean = (
+        hubsec.load_detector(tmp_path / "m.hubsec"),
+        hubsec.simulate(grid, hours=1).stream.to_frame(),
+    )
+    case = pypower_plant.shipped("case14")
+    with warnings.catch_warnings(action="ignore"):
+        inner = api.ext2int(case)
+        outage = np.asarray(
+            api.makeLODF(inner["branch"], api.makePTDF(100.0, inner["bus"], inner["branch"]))
+        )
+    lines, later = [f"line.{name}" for name in pypower_plant.line_names(case)], clean.index[20:]
+    tripped, zeroed = clean.copy(), clean.copy()
+    tripped.loc[later, lines] += np.outer(
+        clean.loc[later, "line.2-4"], outage[:, lines.index("line.2-4")]
+    )
+    zeroed.loc[later, "line.2-4"] = 0.0
+    found = detector.detect(tripped)
+    assert found.incidents()[["kind", "suspects"]].to_numpy().tolist() == [
+        ["line trip", "line.2-4"]
+    ]
+    assert {found[row].suspects for row in range(20, 60)} == {("line.2-4",)}
+    assert "line 2-4 is out of service" in found.incidents()["relation"][0]
+    found = detector.detect(zeroed)
+    assert found.alarm[20:].all() and "line trip" not in set(found.incidents()["kind"])

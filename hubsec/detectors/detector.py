@@ -17,6 +17,7 @@ from hubsec.detectors.coverage import Coverage
 from hubsec.detectors.evidence import FULL, Evidence
 from hubsec.detectors.residuals import ResidualModel, norms_of, restore_model
 from hubsec.detectors.run import Run, checked_scores, scores_of
+from hubsec.detectors.topology import Topology
 from hubsec.detectors.training import HistoryTraining, Training
 from hubsec.detectors.windows import Detail
 from hubsec.errors import HubsecWarning, InputError, located
@@ -83,6 +84,7 @@ class Detector:
         self.budget = None if false_alarms is None else per_day(false_alarms)
         self._fitted: tuple[ResidualModel, Calibration, float] | None = None
         self._threshold = np.inf
+        self._topology: Topology | None = None  # of a DC model's grid, to tell trips by
         self._online: Run | None = None
 
     def learn(self, training: Training) -> None:
@@ -203,6 +205,7 @@ class Detector:
             "false_alarms_per_day": rate,
             "changes": self.changes,
             "ancestors": self.ancestors,
+            "topology": self._topology and self._topology.stored(),
         }
         write_archive(path, "model", content)
 
@@ -229,6 +232,8 @@ class Detector:
             changes, count = stored.get("changes", ()), len(model.channels)
             detector.changes = tuple(Change.restore(each, count) for each in changes)
             detector.ancestors = tuple(map(str, stored.get("ancestors", ())))
+            if stored.get("topology"):
+                detector._topology = Topology.restore(stored["topology"], count)
             # One trial row shows now, rather than in use, whether the rule's arrays fit.
             time = pd.DatetimeIndex(["2021-01-01"])
             detector.detect(Stream(time, model.channels, np.zeros((1, len(model.channels)))))
@@ -277,5 +282,5 @@ def fit_together(detectors: Sequence[Detector], training: Training) -> None:
         found = [np.max([each[k] for each in scores], axis=0)]
         rate = detector.budget or training.false_alarms_per_day
         detector._adopt(training.model, Calibration.of(found, training.model.step_s), rate)
-        detector.coverage = training.coverage(rate)
+        detector.coverage, detector._topology = training.coverage(rate), training.topology
         _warn_if_short(detector)

@@ -27,6 +27,12 @@ def relation(model: ResidualModel, channel: int, tripped: bool = False) -> str:
             return relation(model.rest, model.rest.channels.index(model.channels[channel]))
         bus = circuit.buses[circuit.meter_bus[meters[channel]]]
         sources = [f"the power flow around bus {bus}"]
+    elif tripped:
+        names = model.meters if isinstance(model, PhysicsModel) else model.channels
+        return (
+            f"line {names[channel].removeprefix('line.')} is out of service; the meters fit the "
+            "grid without it, which this DC model does not follow, so the alarm lasts"
+        )
     elif isinstance(model, Estimator):
         sources = ["the schedule", "the other meters"]
     elif not isinstance(model, PhysicsModel):

@@ -14,6 +14,7 @@ from hubsec.detectors.incidents import grouping, log
 from hubsec.detectors.incidents.grouping import Rows
 from hubsec.detectors.relations import relation
 from hubsec.detectors.residuals import Observer, ResidualModel
+from hubsec.detectors.topology import Topology
 from hubsec.detectors.training import PIECE
 from hubsec.detectors.windows import Detail
 from hubsec.errors import InputError
@@ -41,6 +42,9 @@ class Rule(Protocol):
 
     @property
     def changes(self) -> Sequence[Change]: ...
+
+    @property
+    def _topology(self) -> Topology | None: ...
 
     def begin(self, width: int) -> Memory: ...
 
@@ -132,6 +136,8 @@ class Run:
             expected,
             found.faults is not None,
         )
+        if self.rule._topology and alarms.any():
+            self.rule._topology.relabel(rows, stream.values)
         so_far, reports = log.take(rows, memory["incidents"])
         ranked = np.vstack([memory["ranked"], named.astype(np.int16)])
         # While an alarm is only held, the suspects stay those of its last evidence.

@@ -19,6 +19,7 @@ from hubsec.detectors.evidence import Evidence
 from hubsec.detectors.learned.fitting import fit_model
 from hubsec.detectors.learned.history import MOST_CHANNELS, usable
 from hubsec.detectors.residuals import Observer, ResidualModel
+from hubsec.detectors.topology import Topology
 from hubsec.errors import HubsecWarning
 from hubsec.simulation.plant import Plant
 from hubsec.support import DAY_S, Floats, Ints, generator, track
@@ -60,6 +61,7 @@ class Training(ABC):
     attacks: Sequence[Attack]
     false_alarms_per_day: float
     seed: int
+    topology: Topology | None = None
     # The purposes of clean data that a threshold must hold on. They have the same rows.
     calibrations: tuple[str, ...] = ("calibration",)
 

@@ -14,6 +14,7 @@ from hubsec.detectors.calibration import per_day
 from hubsec.detectors.grid_training import GridTraining
 from hubsec.detectors.physics_training import PhysicsTraining
 from hubsec.detectors.residuals import ResidualModel
+from hubsec.detectors.topology import Topology
 from hubsec.detectors.training import SIMPLE_ATTACKS, PlantTraining, Training
 from hubsec.dispatch.exact import solve_dispatch
 from hubsec.envs.load_shapes import Shape, with_load_shapes
@@ -222,6 +223,11 @@ class Environment(Definition):
 
     def training(self, seed: int = 0) -> Training:
         """The data to fit detectors on. Tests draw from other streams, whatever `seed` is."""
+        training = self._training(seed)
+        training.topology = None if self.random_walk else Topology.of(self.case, training.model)
+        return training
+
+    def _training(self, seed: int) -> Training:
         if isinstance(plant := self.drawn(seed).plant, ImperfectPlant):
             with located(f"{self.title}: its history"):
                 training = self._on_history(plant.recorded(), seed, plant.seed)

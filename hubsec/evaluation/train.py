@@ -9,6 +9,7 @@ from hubsec.detectors.calibration import per_day
 from hubsec.detectors.detector import Detector, Readings, as_stream
 from hubsec.detectors.grid_training import GridTraining
 from hubsec.detectors.physics_training import PhysicsTraining
+from hubsec.detectors.topology import Topology
 from hubsec.envs.environment import EnvironmentLike, load_environment
 from hubsec.errors import HubsecWarning, InputError, located
 from hubsec.estimation.grid.channels import GridChannels
@@ -116,6 +117,7 @@ def train(
             known = {None, *(point.name for point in meter_points(network))}
             ties = [tie for tie in ties if tie.meter in known]
             training = PhysicsTraining(stream, network, metering, ties, seed)
+            training.topology = Topology.of(environment.case, training.model)
         if "false_alarms" in environment.model_fields_set:
             training.false_alarms_per_day = per_day(environment.false_alarms)
         return with_notes(made.fit(training, seed=seed))

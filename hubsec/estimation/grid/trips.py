@@ -11,7 +11,7 @@ import numpy as np
 from hubsec.estimation.grid.wls import Fit, GridEstimator
 from hubsec.support import Bools, Floats, Ints
 
-_ZERO = 4.0  # deviations within which a reading may be no flow at all
+ZERO = 4.0  # deviations within which a reading may be no flow at all
 _NOTABLE = 2.5  # the normalised residual from which such a reading is looked into
 _NO_VOLTAGE = 0.2  # p.u.
 _MARGIN = 8.0  # in J; explanations closer than this are as good as each other
@@ -60,7 +60,7 @@ def _candidates(
     start, end = circuit.branches.start, circuit.branches.end
     size = np.where(own >= 0, np.abs(readings[:, own]) / deviations[:, own], np.nan)
     unmetered = np.isnan(size).all(axis=2)
-    no_flow = ~(size > _ZERO).any(axis=2) & ~unmetered
+    no_flow = ~(size > ZERO).any(axis=2) & ~unmetered
     strength = np.where(np.isnan(size), 0.0, np.abs(fit.residuals[:, own])).max(axis=2)
     strength *= no_flow & (strength > _NOTABLE)
     # A line without a meter, or one to a dead bus, shows in the readings at its ends.

@@ -11,6 +11,7 @@ from scipy import sparse
 import hubsec
 from hubsec.attacks import vectors
 from hubsec.attacks.attack import Attack
+from hubsec.defence.guard import KalmanGuard
 from hubsec.detectors.training import clean_days
 from hubsec.estimation.estimator import Estimator
 from hubsec.estimation.sparse.estimator import SparseEstimator
@@ -156,6 +157,18 @@ def test_stores_and_changes_of_schedule_leave_the_residuals_standard(sparse_hub)
     assert np.abs(found).max() < 5.5
 
 
+def test_a_cloud_front_stays_out_of_the_residuals():
+    plant = (island := built(True, case="smart-island")).plant
+    drift = plant.disturbance.sample(600, generator(0, "test"))
+    front = plant.disturbance.events.toarray()[-1]
+    drift -= 0.4 * np.clip((np.arange(600) - 200) / 120, 0, 1)[:, None] * front
+    truth = plant.advance(plant.point(12), drift, plant.levels_at(12 * 3600)).truth
+    pv = plant.meters.names.index("pv-7")
+    assert truth[-1, pv] < 0.7 * truth[0, pv]
+    found = residuals(island, 12 * 3600, plant.meters.read(truth, generator(1, "test")))
+    assert np.abs(found).max() < 5 and np.abs(found[200:320].mean(axis=0)).max() < 0.4
+
+
 def test_load_steps_raise_few_alarms(grid, grid_glr):
     busy = grid.replace(dynamics={"load_steps_per_day": 300}).plant
     truth = busy.truth(0, 7200, generator(0, "test"))
@@ -193,22 +206,30 @@ def test_missing_readings_raise_no_alarm_and_pieces_give_the_same_scores(grid, g
     np.testing.assert_allclose(np.concatenate(pieces), found.score, rtol=1e-6)
 
 
-def test_a_distrusted_meter_is_restored_from_the_others(grid):
-    plant, memory = grid.plant, grid.estimator.start()
-    truth, meter = plant.truth(0, 600, generator(0, "test")), plant.meters.names.index("59.demand")
+def test_the_guard_restores_a_falsified_meter_across_a_new_plan(grid, grid_glr):
+    plant, none = grid.plant, np.zeros(0)
+    guard, meter = KalmanGuard(grid_glr, plant), plant.meters.names.index("59.demand")
+    drift = plant.disturbance.sample(600, generator(0, "test"))
+    new = plant.operate(0, plant.schedule.arrays, 0.97 * plant.schedule.network.demand[0])
+    before = plant.advance(plant.point(0), drift[:300], none).truth
+    truth = np.vstack([before, plant.advance(new, drift[300:], none).truth])
+    assert (np.abs(truth[300] - truth[299]) > 3 * plant.meters.deviation(truth[299])).sum() > 5
     readings = plant.meters.read(truth, generator(1, "test"))
-    readings[:, meter] *= 1.5
-    memory["distrusted"][meter] = True
-    found, estimates = grid.estimator.filter(0, readings, memory)
-    np.testing.assert_allclose(estimates[100:, meter], truth[100:, meter], rtol=0.01)
-    assert found[100:, meter].min() > 30
-    assert np.delete(found, meter, axis=1).std() == pytest.approx(1, abs=0.02)
+    readings[100:, meter] *= 1.5
+    for first in range(0, 600, 10):
+        if first == 300:
+            guard.follow(0, new, none)
+        rows = slice(first, first + 10)
+        estimates = guard.observe(first, readings[rows])[0]
+        if first >= 100:
+            assert np.flatnonzero(guard.distrusted).tolist() == [meter]
+            np.testing.assert_allclose(estimates[:, meter], truth[rows, meter], rtol=0.01)
 
 
 def test_a_sparse_model_is_saved_and_loaded(grid, grid_glr, tmp_path):
     stream = hubsec.simulate(grid, "bias", hours=0.1, onset_s=200.0).stream
     grid_glr.save(tmp_path / "grid.hubsec")
-    loaded = hubsec.Detector.load(tmp_path / "grid.hubsec")
+    loaded = hubsec.load_detector(tmp_path / "grid.hubsec")
     np.testing.assert_allclose(loaded.score(stream), grid_glr.score(stream), rtol=1e-6)
     stored = grid.estimator.stored()
     observe = stored["sparse_regimes"][0]["observe"]

@@ -25,6 +25,11 @@ LinearMap: TypeAlias = Any
 
 _BLOCK_VALUES = 2**17  # this many stay in the processor's cache
 
+inner = njit(
+    fastmath=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False
+)
+"""Compiles a function that allocates nothing and that only compiled code calls, in less time."""
+
 
 class Entries(NamedTuple):
     """The non-zero entries of a matrix, for compiled loops."""
@@ -148,7 +153,7 @@ def _solve_columns(factor: Factor, gaps: Floats) -> None:
             target[t] -= value * source[t]
 
 
-@njit(cache=True, fastmath=True)
+@inner
 def reaction(factor: Factor, vector: Floats, work: Floats, out: Floats) -> None:
     """`out = B' (L D L')^-1 B vector`. `work` has room for one number per equation."""
     rows, columns, values = factor.equations

@@ -16,7 +16,6 @@ from hubsec.estimation.sparse.regime import SparseRegime
 from hubsec.estimation.sparse.update import Room, measure_events
 from hubsec.optimize.sparse import least_change
 from hubsec.support import Floats, Memory
-from hubsec.system.clock import Clock
 
 _KEPT_STATES = 300_000  # summed over the cached ladders of gains, at about 1 kB each
 _FEW_EVENTS, _FEW_METERS = 20, 100  # the numbers for which the dense filter's limits were set
@@ -34,16 +33,14 @@ class SparseEstimator(Estimator):
     neighbouring meters are slightly correlated.
     """
 
-    def __init__(
-        self,
-        channels: tuple[str, ...],
-        clock: Clock,
-        regimes: list[Regime],
-        noise: tuple[float, Floats],
-    ) -> None:
-        super().__init__(channels, clock, regimes, noise)
-        self._ladders: dict[tuple[Regime, Regime | None], tuple[Model, list[Gain]]] = {}
-        self._ends: dict[Regime, Covariance] = {}
+    @cached_property
+    def _ladders(self) -> dict[tuple[Regime, Regime | None], tuple[Model, list[Gain]]]:
+        return {}
+
+    @cached_property
+    def _ends(self) -> dict[Regime, Covariance]:
+        """The covariance at which each regime settles."""
+        return {}
 
     def _regime(self, step: int) -> SparseRegime:
         regime = self.regimes[step]

@@ -24,6 +24,8 @@ from hubsec.estimation.causes import (
 from hubsec.estimation.kalman import PATIENCE
 from hubsec.estimation.sparse.gains import Gain, Model
 from hubsec.estimation.sparse.update import Room, explain, update
+from hubsec.optimize.lanes import kernel
+from hubsec.optimize.sparse import inner
 from hubsec.support import Bools, Floats, Ints
 
 _LARGEST = 1e5  # deviations; an innovation is cut off there
@@ -31,7 +33,7 @@ _FREE = 1e6  # the prior variance of a cause that may take any size
 _TOGETHER = 0.7  # meters this close to the furthest one are left out with it
 # A step in a demand that few other meters show looks much like a bias on its own meter. It counts
 # as a bias only if that fits better by this much, in squared deviations.
-_BENEFIT_OF_DOUBT = 6.0
+_BENEFIT_OF_DOUBT = 4.0
 
 
 class Tracks(NamedTuple):
@@ -44,7 +46,7 @@ class Tracks(NamedTuple):
     distrusted: Bools
 
 
-@njit(cache=True)
+@inner
 def _predict(model: Model, state: Floats) -> None:
     first = len(state) - len(model.drive)
     for i in range(len(state)):
@@ -56,7 +58,7 @@ def _predict(model: Model, state: Floats) -> None:
         state[first + k] = min(max(state[first + k] + model.drive[k], 0.0), model.capacity[k])
 
 
-@njit(cache=True, error_model="numpy")
+@kernel  # without fast arithmetic, which takes no number for missing
 def _standardise(
     reading: Floats,
     predicted: Floats,
@@ -81,7 +83,7 @@ def _standardise(
     return missing
 
 
-@njit(cache=True, fastmath=True)
+@inner
 def _next_event(fit: Floats, sums: Floats, now: int, events: Floats, trigger: float) -> int:
     """The event that explains some recent window of residuals as well as any meter, or -1."""
     meters = sums.shape[1] - len(events)
@@ -109,7 +111,7 @@ def _next_event(fit: Floats, sums: Floats, now: int, events: Floats, trigger: fl
     return event
 
 
-@njit(cache=True, fastmath=True)
+@inner
 def _gate(fit: Floats, noise_share: Floats, ridge: Floats) -> bool:
     """Make causes of the meters that are furthest off, if any is beyond `GATE`."""
     far, largest = 0, 0.0
@@ -127,7 +129,7 @@ def _gate(fit: Floats, noise_share: Floats, ridge: Floats) -> bool:
     return largest > GATE
 
 
-@njit(cache=True)
+@njit(cache=True, no_cfunc_wrapper=True)
 def run(
     readings: Floats,
     model: Model,

@@ -11,7 +11,7 @@ import numpy as np
 from numba import njit
 
 from hubsec.estimation.sparse.gains import Gain, Model
-from hubsec.optimize.sparse import reaction
+from hubsec.optimize.sparse import inner, reaction
 from hubsec.support import Floats
 
 _TOLERANCE = 0.02  # deviations that may be left of a cause
@@ -42,7 +42,7 @@ class Room(NamedTuple):
         return cls(*map(np.zeros, lengths + others))
 
 
-@njit(cache=True, fastmath=True)
+@inner
 def update(model: Model, gain: Gain, room: Room, fit: Floats) -> None:
     """Fill `fit` from `room.innovations`, by the equations in `gains`."""
     left, flows, reactions, modes = room.innovations, room.flows, room.reactions, room.modes
@@ -89,7 +89,7 @@ def update(model: Model, gain: Gain, room: Room, fit: Floats) -> None:
         fit[i] *= gain.inverse_lengths[i]
 
 
-@njit(cache=True, fastmath=True)
+@inner
 def _try_direction(model: Model, gain: Gain, room: Room) -> None:
     """Fill `room.effect` and `room.jump` for causes of the sizes in `room.direction`."""
     direction, jump, meters = room.direction, room.jump, len(model.offset)
@@ -111,7 +111,7 @@ def _try_direction(model: Model, gain: Gain, room: Room) -> None:
     update(model, gain, room, room.effect)
 
 
-@njit(cache=True, fastmath=True)
+@inner
 def explain(model: Model, gain: Gain, room: Room) -> None:
     """Fit the causes' sizes by conjugate gradients, and take them out of `room.fit`.
 
@@ -146,7 +146,7 @@ def explain(model: Model, gain: Gain, room: Room) -> None:
             change[i] += step * room.jump[i]
 
 
-@njit(cache=True)
+@njit(cache=True, no_cfunc_wrapper=True)
 def measure_events(model: Model, gain: Gain, room: Room) -> None:
     """Set the events' `inverse_lengths`, which must be 1. One that no meter shows gets 0."""
     for cause in range(len(model.offset), len(gain.inverse_lengths)):

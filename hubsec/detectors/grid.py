@@ -28,6 +28,7 @@ _GROSS = 7.0  # a meter this far off is left out, so that its neighbours are not
 _MEMORY = 0.95  # of the running mean by which one with a lasting error is left out too
 _ROUNDS = 3
 _LARGEST = 1e4
+_PIECE_VALUES = 300_000
 # In J, summed over rows: what speaks for a trip in each row by chance, and what establishes one.
 _TRIP_CHANCE, _TRIP_CERTAIN = 6.0, 25.0
 
@@ -48,6 +49,12 @@ class GridMeters:
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "estimator"}
+
+    def pieces(self, first: int, end: int) -> list[slice]:
+        """These rows in pieces that `diagnose` can take without much memory."""
+        lanes = self.estimator.lanes
+        length = max(_PIECE_VALUES // len(self.channels.names) // lanes, 1) * lanes
+        return [slice(row, min(row + length, end)) for row in range(first, end, length)]
 
     def diagnose(self, readings: Floats, means: Floats) -> tuple[Floats, Diagnosis]:
         """For rows by channels: the corrected values in the case's units, and what is wrong.
@@ -89,8 +96,8 @@ class GridMeters:
     @cached_property
     def trip_channels(self) -> Ints:
         """For each line, the channel that reports its trip: its own meter, or else a near one."""
-        found, circuit = self.estimator.line_meters[:, 0].copy(), self.circuit
-        found = np.where(found < 0, self.estimator.line_meters[:, 1], found)
+        found, circuit = self.estimator.measurements.line_meters[:, 0].copy(), self.circuit
+        found = np.where(found < 0, self.estimator.measurements.line_meters[:, 1], found)
         buses = circuit.meter_bus[self.channels.meters]
         for line in np.flatnonzero(found < 0):
             near = np.isin(buses, (circuit.branches.start[line], circuit.branches.end[line]))
@@ -161,6 +168,13 @@ class GridModel:
 
     def examine(self, stream: Stream, memory: Memory) -> Findings:
         """Continue a run over rows whose times rise."""
+        pieces = [self._examine(stream[rows], memory) for rows in self.grid.pieces(0, len(stream))]
+        joined = (
+            None if each[0] is None else np.concatenate(each) for each in zip(*pieces, strict=True)
+        )
+        return Findings._make(joined)
+
+    def _examine(self, stream: Stream, memory: Memory) -> Findings:
         grid, count = self.grid, len(self.channels)
         own = stream.select(grid.channels.names)
         readings, tied = own.values, len(own.channels)

@@ -161,8 +161,7 @@ def _grid_meters(
     ):
         without = replace(meters, circuit=its_circuit, accuracy=its_accuracy)
         means = np.zeros(len(channels.names))
-        for row in range(first, end, PIECE):
-            rows = slice(row, min(row + PIECE, end))
+        for rows in without.pieces(first, end):
             held_out[rows] = without.diagnose(stream.values[rows], means)[1].residuals
     some_rows = held_out[:: len(held_out) // PIECE + 1]
     if not exact and some_rows.any():

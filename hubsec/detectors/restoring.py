@@ -49,8 +49,10 @@ class GridRestoration:
         grid, names = self._model.grid, self._model.grid.channels.names
         tied = [change for change in self._changes if change.channel < len(names)]
         own, columns = undone(stream.select(names), tied), find_channels(names, stream.channels)
-        fit = grid.diagnose(own.values, self._means)[1].last
-        estimates = np.where(fit.converged[:, None], grid.as_read(fit.estimates), own.values)
+        estimates = own.values.astype(float)
+        for rows in grid.pieces(0, len(own)):
+            fit = grid.diagnose(own.values[rows], self._means)[1].last
+            estimates[rows][fit.converged] = grid.as_read(fit.estimates[fit.converged])
         values = (self._rest.feed(stream, alarm) if self._rest else stream).values.astype(float)
         values[:, columns] = redone(estimates, own, tied)
         return Stream(stream.time, stream.channels, values)

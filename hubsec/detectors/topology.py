@@ -74,7 +74,7 @@ class Topology:
         deviations = np.hypot(_SHARE * np.nan_to_num(readings), floor)
         threshold = default_threshold(len(self.meters))
         found = diagnose(self._estimator, readings, deviations, threshold=threshold, rounds=_ROUNDS)
-        own = self._estimator.line_meters[:, 0]
+        own = self._estimator.measurements.line_meters[:, 0]
         for row, tripped, bad in zip(
             alarmed[some], found.tripped & (own >= 0), found.bad, strict=True
         ):

@@ -4,7 +4,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
-import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from hubsec.attacks.attack import AC_VARIANTS, KINDS, Attack, at_each_strength
@@ -18,6 +17,7 @@ from hubsec.detectors.topology import Topology
 from hubsec.detectors.training import SIMPLE_ATTACKS, PlantTraining, Training
 from hubsec.dispatch.exact import solve_dispatch
 from hubsec.envs.load_shapes import Shape, with_load_shapes
+from hubsec.envs.trials import Trials
 from hubsec.errors import InputError, located
 from hubsec.estimation.estimator import Estimator
 from hubsec.formats.documents import read_document
@@ -33,15 +33,13 @@ from hubsec.support import DAY_S, generator
 from hubsec.system.ac_grid import AcGrid
 from hubsec.system.ac_meters import AcMeters
 from hubsec.system.case import Case
-from hubsec.system.definition import Count, Definition, Name, Positive
+from hubsec.system.definition import Definition, Name, Positive
 from hubsec.system.metering import Metering
 from hubsec.system.stream import Stream
 
 FORMAT_VERSION = 1
 
 _GRID_HISTORY = 2048  # samples from which the usual size of the residuals is taken
-
-Rate = Annotated[float, Field(strict=True, ge=1e-6, le=1)]
 
 
 def _each_strength(entries: Any) -> Any:
@@ -66,24 +64,6 @@ def _budget(text: str) -> str:
 
 Attacks = Annotated[tuple[Attack, ...], BeforeValidator(_each_strength)]
 Budget = Annotated[Name, AfterValidator(_budget)]
-
-
-class Trials(Definition):
-    """A trial starts at a random time of day, and follows its attack for `follow_s`.
-
-    The attack begins within `max_onset_s`. With `onset_rate`, it begins instead at each sample
-    with a chance drawn from that range. An alarm within `hit_samples` is a hit.
-    """
-
-    max_onset_s: Annotated[Positive, Field(le=1e6)] = 600.0
-    onset_rate: tuple[Rate, Rate] | None = None
-    follow_s: Annotated[Positive, Field(le=1e6)] = 300.0
-    hit_samples: Count = 10
-
-    def draw_onset(self, sample_s: float, rng: np.random.Generator) -> int:
-        if self.onset_rate:
-            return int(rng.geometric(rng.uniform(min(self.onset_rate), max(self.onset_rate)))) - 1
-        return int(rng.integers(max(round(self.max_onset_s / sample_s), 1)))
 
 
 class Environment(Definition):

@@ -59,20 +59,22 @@ def _given_deviations(
     given: Mapping[str, Any] | pd.DataFrame, stream: Stream, channels: GridChannels, sigma: Floats
 ) -> None:
     """Overwrite `sigma`, which is rows by meters, with the user's."""
-    columns = {name: k for k, name in enumerate(channels.names)}
+    columns, names = {name: k for k, name in enumerate(channels.names)}, list(map(str, given))
     with located("deviations"):
-        places = find_channels([str(name) for name in given], stream.channels)
-        for (name, values), place in zip(given.items(), places, strict=True):
-            if (column := columns.get(stream.channels[place])) is None:
-                continue
-            try:
-                values = np.broadcast_to(np.asarray(values, dtype=float), len(sigma))
-            except (TypeError, ValueError):
-                raise InputError(f'"{name}" needs one number, or one for each row') from None
-            if ((values < 1e-12) | (values > 1e12)).any():
+        places = [
+            columns.get(stream.channels[k], -1) for k in find_channels(names, stream.channels)
+        ]
+        try:
+            if isinstance(given, Mapping):
+                given = pd.DataFrame({k: np.broadcast_to(v, len(sigma)) for k, v in given.items()})
+            values = np.broadcast_to(np.asarray(given, dtype=float), (len(sigma), len(names)))
+        except (TypeError, ValueError):
+            raise InputError("each channel needs one number, or one for each row") from None
+        for name, own, place in zip(names, values.T, places, strict=True):
+            if ((own < 1e-12) | (own > 1e12)).any():
                 raise InputError(f'"{name}" must be above 0, and finite')
-            known = ~np.isnan(values)
-            sigma[known, column] = values[known] * abs(channels.scales[column])
+            if place >= 0:
+                np.multiply(own, abs(channels.scales[place]), sigma[:, place], where=~np.isnan(own))
 
 
 def _usual(grid: AcGrid, channels: GridChannels, readings: Floats, least: Floats) -> Usual:
@@ -223,7 +225,7 @@ def _sensitivity(
 
 def _holds_losses(dc: GridEstimator, readings: Floats, sigma: Floats) -> bool:
     """Whether the readings fit better once each line's r P^2 is drawn at its two ends."""
-    circuit, measured = dc.circuit, dc.measured(readings.T.copy(), sigma.T.copy())
+    circuit, measured = dc.circuit, dc.measurements.of(readings.T.copy(), sigma.T.copy())
     closed = np.ones((len(circuit.lines), len(readings)), dtype=bool)
     unseen, at = dc.observability.of(measured.weights > 0, closed).unseen, circuit.quantities
     lossless = dc.solve(measured, closed, unseen).fitted

@@ -126,11 +126,12 @@ class StateEstimate:
 
 def _joined(marks: Bools, names: Sequence[str]) -> list[str]:
     """For each row, the marked names."""
-    known: dict[bytes, str] = {}
-    for row in marks:
-        if (key := row.tobytes()) not in known:
-            known[key] = "|".join(names[k] for k in np.flatnonzero(row).tolist())
-    return [known[row.tobytes()] for row in marks]
+    known, joined = dict[bytes, str](), [""] * len(marks)
+    for row in np.flatnonzero(marks.any(axis=1)).tolist():
+        if (key := marks[row].tobytes()) not in known:
+            known[key] = "|".join(names[k] for k in np.flatnonzero(marks[row]).tolist())
+        joined[row] = known[key]
+    return joined
 
 
 def tabulate(

@@ -34,7 +34,10 @@ class Accuracy(NamedTuple):
         return cls(ones, ones, 0 * ones, share, np.where(voltage & (share > 0), share / 2, floor))
 
     def corrected(self, readings: Floats) -> Floats:
-        readings = np.where(np.isfinite(readings), readings.clip(-_LARGEST, _LARGEST), np.nan)
+        if not (np.abs(readings) <= _LARGEST).all():
+            readings = np.where(np.isfinite(readings), readings.clip(-_LARGEST, _LARGEST), np.nan)
+        if not self.fitted:
+            return readings
         return np.asarray(
             np.where(readings < 0, self.reverse_gain, self.gain) * readings + self.offset
         )
@@ -45,5 +48,5 @@ class Accuracy(NamedTuple):
 
     def deviations(self, values: Floats) -> Floats:
         """Sigma at these values."""
-        proportional = self.share * np.abs(np.nan_to_num(values))
-        return np.asarray((np.hypot if self.fitted else np.maximum)(proportional, self.floor))
+        proportional = np.fmax(self.share * np.abs(values), 0.0 if self.fitted else self.floor)
+        return np.sqrt(proportional**2 + self.floor**2) if self.fitted else proportional

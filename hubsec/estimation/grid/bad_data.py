@@ -71,7 +71,7 @@ class _Search:
     ) -> None:
         self._estimator, self._readings, self._deviations = estimator, readings, deviations
         self._threshold, self.first = threshold, estimator.fit(readings, deviations)
-        self.fit = Fit._make(each.copy() for each in self.first)
+        self.fit = Fit._make(each.copy("K") for each in self.first)
         self.bad = np.zeros(readings.shape, dtype=bool)
         self.instead_of = np.full(readings.shape, -1, dtype=np.int32)
         self.before_removal = np.zeros(readings.shape)  # the normalised residuals then
@@ -153,7 +153,7 @@ def diagnose(
     fit = search.fit
     for number in range(rounds if threshold < np.inf else 0):
         explained = search.explain_zeros(rows, least_trip_gain or threshold**2)
-        sizes = fit.residuals[rows]
+        sizes = fit.residuals[rows] if number else fit.residuals
         failing = np.abs(sizes).max(axis=1) > threshold
         if running_mean and not number:
             means = running_mean(search.first.residuals) * (fit.sensitivity > 0)

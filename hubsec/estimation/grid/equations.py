@@ -133,24 +133,27 @@ class AcEquations(Equations):
         line_places, self._square_places, self._voltage_places = np.split(
             places, [by_lines[0].size, len(places) - count]
         )
+        some = self._square_sizes[:, 0] != 0
+        self._square_rows, self._square_states = self._square_rows[some], self._square_states[some]
+        self._square_sizes, self._square_places = (
+            self._square_sizes[some],
+            self._square_places[some],
+        )
         self._places = line_places.reshape(-1, 8)
         self.modelled = np.ones(at.passive.stop, dtype=bool)
         self.flat = np.append(circuit.no_load_angles, np.ones(count))
 
     def evaluate(self, state: Floats, closed: Floats) -> tuple[Floats, Floats]:
         angle, voltage = np.split(state, 2)
-        values, entries = (
-            np.zeros((n, state.shape[1])) for n in (len(self.modelled), self.pattern.nnz)
-        )
+        values = np.zeros((len(self.modelled), state.shape[1]))
+        entries = np.zeros((self.pattern.nnz, state.shape[1]))
         values[self.circuit.quantities.voltage], entries[self._voltage_places] = voltage, 1.0
         slopes = self._square_sizes * state[self._square_states]
         values[self._square_rows] = slopes * state[self._square_states]
         entries[self._square_places] = 2 * slopes
         phasors = np.cos(angle), np.sin(angle), np.ascontiguousarray(voltage)
-        layout = self._ends, self._rows, self._places
-        _add_lines(
-            phasors, np.ascontiguousarray(closed), self._admittances, layout, values, entries
-        )
+        layout, closed = (self._ends, self._rows, self._places), np.ascontiguousarray(closed)
+        _add_lines(phasors, closed, self._admittances, layout, values, entries)
         return values, entries
 
 

@@ -27,6 +27,7 @@ from hubsec.system.circuit import Circuit
 _GAIN_ROWS = 150
 _CURVATURE_ROWS, _CG_STEPS, _PROBES = 96, 150, 16
 _LEAST_NOISE = 0.02  # of the nominal noise
+_LARGEST_SHARE = 0.05
 _STEADY = 0.02  # keeps the two parts of the noise as they are, where a reading hardly varies
 _FIRST_DAMPING, _PATIENCE = 3.0, 3  # rounds may be multiplied by the latter
 _SETTLED = 0.003  # a change in the misfit, as a share
@@ -144,10 +145,9 @@ class _Linearised:
             known.accuracy.corrected(rows.readings),
         )
         deviations = np.ascontiguousarray(known.accuracy.deviations(values).T)
-        measured = estimator.measured(np.ascontiguousarray(values.T), deviations)
+        measured = estimator.measurements.of(np.ascontiguousarray(values.T), deviations)
         unseen = estimator.observability.of(measured.weights > 0, closed).unseen
-        with np.errstate(all="ignore"):
-            self._solution = solution = estimator.solve(measured, closed, unseen)
+        self._solution = solution = estimator.solve(measured, closed, unseen)
         used, (pull, variance) = solution.converged, estimator.by_meters(measured, solution)
         self._weights, self._factors = measured.weights * used, measured.factors
         self.weighted, self._pull, self._variance = (
@@ -174,7 +174,7 @@ class _Linearised:
         found[parameters.case.quantities.bus_q] -= change.shunts[:, None] * self._squares
         readings = change.gains[:, None] * self._values + change.offsets[:, None]
         readings += change.reverse_gains[:, None] * self._negative
-        found -= estimator.by_quantity @ (self._factors * readings[estimator.term_meter])
+        found -= estimator.measurements.to_quantities(self._factors, readings)
         return np.asarray(found)
 
     def transposed(self, weighted: Floats) -> Floats:
@@ -182,7 +182,7 @@ class _Linearised:
         priors, estimator = self._parameters.priors, self._estimator
         powers = (self._to_lines @ weighted).reshape(len(self._slopes), -1, 1)
         reactive = weighted[estimator.circuit.quantities.bus_q]
-        meters = estimator.by_meter @ (self._factors * weighted[estimator.term_quantity])
+        meters = estimator.measurements.to_meters(self._factors, weighted)
         return Groups(
             (self._slopes @ powers)[:, :, 0].T,
             -priors.shunts * np.vecdot(reactive, self._squares),
@@ -230,8 +230,11 @@ class _Linearised:
         excess = ((seen / ratio[:, None] - expected) * slope).sum(axis=1)
         change = excess / ((expected * slope**2).sum(axis=1) + _STEADY * total)
         part = np.clip(1 - accuracy.floor**2 / variance + change.clip(-0.3, 0.3), 0.01, 0.99)
+        # A reading that is mostly noise must not set its own sigma.
+        most = np.maximum(_LARGEST_SHARE, nominal.share) ** 2 * mean_square
+        part = np.minimum(part, most / (ratio * variance))
         share, floor = np.sqrt(ratio * variance * np.array([part / mean_square, 1 - part]))
         return accuracy._replace(
-            share=np.clip(share, _LEAST_NOISE * nominal.share, 1.0),
+            share=np.maximum(share, _LEAST_NOISE * nominal.share),
             floor=np.maximum(floor, _LEAST_NOISE * nominal.floor),
         )

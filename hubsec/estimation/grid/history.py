@@ -22,7 +22,7 @@ _ROUGH_SHARE, _ROUGH_FLOOR = 0.05, 0.02  # how far a reading may be off an uncal
 _OUTLIER = 6.0
 _FACTORS = np.outer([1.0, -1.0], 1000.0 ** np.arange(-2, 3)).ravel()  # wrong units and signs
 _FAR_OFF, _FAR_OFF_SHARE = 3.0, 0.05  # deviations of a line's prior, and of a reading
-_MOST_NOISE = 0.2
+_MOST_NOISE = 0.1  # of a reading; if most meters seem noisier, it is the grid that is wrong
 
 
 class Fitted(NamedTuple):
@@ -90,7 +90,7 @@ def fit_grid(grid: AcGrid, channels: GridChannels, nominal: Accuracy, readings: 
     values = nominal.corrected(readings[spread_out])
     few = values[:: len(values) // 64 + 1]
     factors = _factors(few, _rough(estimator, grid, few))
-    values *= factors
+    values = values * factors
 
     parameters = Parameters(grid.circuit, channels.meters, nominal)
     known, improve = (
@@ -103,7 +103,14 @@ def fit_grid(grid: AcGrid, channels: GridChannels, nominal: Accuracy, readings: 
     corrected = known.accuracy.corrected(values)
     rows, kept = _kept(values, _screen(estimator, corrected, known.accuracy.deviations(corrected)))
     known = improve(known, rows, 6)
-    if np.median(known.accuracy.share) > _MOST_NOISE:
+    sizes = np.abs(np.nan_to_num(values)).max(axis=0)
+    allowed = np.maximum(_MOST_NOISE * sizes, 10 * nominal.deviations(sizes))
+    if (
+        np.mean(
+            (known.accuracy.deviations(sizes) > allowed)[channels.meters < 2 * grid.circuit.active]
+        )
+        > 0.5
+    ):
         raise InputError("its readings do not fit the case's grid; check units, signs and names")
     later = 2 * kept >= len(values)
     halves = [

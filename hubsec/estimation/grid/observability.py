@@ -34,15 +34,17 @@ class Observability:
 
     def of(self, measured: Bools, closed: Bools) -> Sight:
         """For quantities, and lines, by rows. Each array of the result has the same columns."""
-        keys = [row.tobytes() for row in np.packbits(np.vstack([measured, closed]), axis=0).T]
+        marks = np.vstack([measured, closed])
+        alike = bool((marks == marks[:, :1]).all())
+        keys = [row.tobytes() for row in (marks[:, :1] if alike else marks).T]
         if len(self._known) > _REMEMBERED:
             self._known.clear()
         if new := {key: row for row, key in enumerate(keys) if key not in self._known}:
             rows = list(new.values())
             found = self._analyse(measured[:, rows], closed[:, rows])
             self._known |= {key: Sight(*(a[:, k] for a in found)) for k, key in enumerate(new)}
-        if len(set(keys)) == 1:
-            return Sight(*(np.repeat(a[:, None], len(keys), 1) for a in self._known[keys[0]]))
+        if alike:
+            return Sight(*(np.repeat(a[:, None], marks.shape[1], 1) for a in self._known[keys[0]]))
         return Sight(*map(np.column_stack, zip(*(self._known[key] for key in keys), strict=True)))
 
     def _analyse(self, measured: Bools, closed: Bools) -> Sight:

@@ -56,7 +56,7 @@ def _candidates(
     estimator: GridEstimator, readings: Floats, deviations: Floats, fit: Fit, threshold: float
 ) -> Floats:
     """Rows by lines: how much speaks for trying each as open; 0 for not at all."""
-    circuit, own = estimator.circuit, estimator.line_meters
+    circuit, own = estimator.circuit, estimator.measurements.line_meters
     start, end = circuit.branches.start, circuit.branches.end
     size = np.where(own >= 0, np.abs(readings[:, own]) / deviations[:, own], np.nan)
     unmetered = np.isnan(size).all(axis=2)
@@ -105,9 +105,9 @@ def explain_zeros(
     gain = misfit - tripped.objective
 
     # The rival explanations: these lines' own meters are false, or one meter anywhere is.
-    trial, line, kind = np.nonzero(new[:, :, None] & (estimator.line_meters >= 0))
+    trial, line, kind = np.nonzero(new[:, :, None] & (estimator.measurements.line_meters >= 0))
     own = np.zeros(readings.shape, dtype=bool)
-    own[trial, estimator.line_meters[line, kind]] = True
+    own[trial, estimator.measurements.line_meters[line, kind]] = True
     own &= np.isfinite(readings)
     falsified = fit_with(estimator, np.where(own, np.nan, readings), deviations, opened[rows])
     by_one_meter = (before.residuals**2).max(axis=1) * before.converged

@@ -4,18 +4,16 @@
     Omega = R - H (H' R^-1 H)^-1 H'                       the covariance of the residuals
     normalised residual = (z - h(x)) / sqrt(diag(Omega))
 
-The meters at a bus add up to one measurement z of its injection, so they share its residual. A
-bus with no device injects exactly nothing. Each row sets out from a flat state, so no row depends
-on another.
+Each row sets out from a flat state, so no row's result depends on another's.
 """
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from hubsec.estimation.grid.equations import AcEquations, DcEquations
+from hubsec.estimation.grid.measurements import Measured, Measurements
 from hubsec.estimation.grid.observability import Observability
 from hubsec.optimize.least_squares import PINNED, Factor, SparseLeastSquares
 from hubsec.support import Bools, Floats, Ints
@@ -23,9 +21,8 @@ from hubsec.system.circuit import Circuit
 
 _TOLERANCE = 5e-8  # the error left in the state, in radians and per unit
 _NEAR_ENOUGH = 2e-4  # a last step, far below what the meters can tell
-_FULL_STEPS, _MOST_STEPS = 3, 40
+_FULL_STEPS, _USUAL_STEPS, _MOST_STEPS = 3, 5, 40
 _LARGEST_STEP = 1.0
-_EXACT = 1e4  # the weight of a zero injection, against the median one
 _GUESS = 400.0  # the weight of the flat value for a state that nothing measures
 _UNCHECKED = 1e-6  # the share of an error that shows in its residual, below which none does
 _CACHE_ENTRIES = 2**19
@@ -52,15 +49,6 @@ class Fit(NamedTuple):
             own[rows] = new
 
 
-class Measured(NamedTuple):
-    """The quantities that some readings give. Each has a column for each row."""
-
-    values: Floats
-    weights: Floats  # 1 / sigma^2, or 0
-    factors: Floats  # by term
-    missing: Floats  # how many of a quantity's meters have no reading
-
-
 class Solution(NamedTuple):
     """The last Gauss-Newton step. Each has a column for each row."""
 
@@ -83,25 +71,8 @@ class GridEstimator:
         self.equations = AcEquations(circuit) if ac else DcEquations(circuit)
         self.solver = SparseLeastSquares(self.equations.pattern)
         self.observability = Observability(self.equations, self.solver)
-        terms, quantities = circuit.terms, len(self.equations.modelled)
-        column = np.full(len(circuit.meters), -1)
-        column[meters] = np.arange(len(meters))
-        kept = column[terms.meter] >= 0
-        self.term_quantity, self.term_meter = terms.quantity[kept], column[terms.meter[kept]]
-        self._forward, self._backward = terms.forward[kept, None], terms.backward[kept, None]
-        ones, index = np.ones(kept.sum()), np.arange(kept.sum())
-        self.by_quantity = sparse.csr_array(
-            (ones, (self.term_quantity, index)), (quantities, len(index))
-        )
-        self.by_meter = sparse.csr_array(
-            (ones, (self.term_meter, index)), (len(meters), len(index))
-        )
-        self._first_term = np.unique(self.term_meter, return_index=True)[1]
-        self._absent = np.bincount(terms.quantity[~kept], minlength=quantities)[:, None]
-        self._empty = (
-            np.bincount(terms.quantity, minlength=quantities) == 0
-        ) & self.equations.modelled
-        pattern = self.equations.pattern
+        self.measurements = Measurements(circuit, meters, self.equations.modelled)
+        pattern, self._empty = self.equations.pattern, self.measurements.zero_injections
         self._empty_entries = np.flatnonzero(np.repeat(self._empty, np.diff(pattern.indptr)))
         own = pattern[self._empty]
         self._empty_states = own.indices
@@ -113,13 +84,6 @@ class GridEstimator:
     def change_circuit(self, circuit: Circuit) -> None:
         """Take other impedances and shunts on the same layout."""
         self.circuit, self.equations = circuit, type(self.equations)(circuit)
-
-    @cached_property
-    def line_meters(self) -> Ints:
-        """Lines by (active, reactive): where their meters stand among the readings, or -1."""
-        column = np.full(len(self.circuit.meters), -1)
-        column[self.meters] = np.arange(len(self.meters))
-        return column[: 2 * self.circuit.active].reshape(2, -1).T[len(self.circuit.devices) :]
 
     def fit(
         self,
@@ -137,41 +101,61 @@ class GridEstimator:
         pieces = []
         for first in range(0, len(readings), self.lanes):
             rows = slice(first, first + self.lanes)
-            columns = (np.ascontiguousarray(a[rows].T, dtype=float) for a in (readings, deviations))
+            own, sigma = (np.ascontiguousarray(a[rows].T, float) for a in (readings, deviations))
             pieces.append(
-                self._fit(
-                    *columns, closed=~opened[rows].T, dead=None if dead is None else dead[rows].T
-                )
+                self._fit(own, sigma, ~opened[rows].T, None if dead is None else dead[rows].T)
             )
-        return Fit(*(np.concatenate([a.T for a in each]) for each in zip(*pieces, strict=True)))
+        return Fit(*(np.concatenate(each, axis=-1).T for each in zip(*pieces, strict=True)))
 
-    def measured(self, readings: Floats, deviations: Floats, dead: Bools | None = None) -> Measured:
-        """For meters by rows."""
-        by_term = readings[self.term_meter]
-        lacking = ~np.isfinite(by_term)
-        by_term[lacking] = 0.0
-        factors = np.where(by_term < 0, self._backward, self._forward)
-        missing = self.by_quantity @ lacking.astype(float) + self._absent
-        variances = self.by_quantity @ (factors * deviations[self.term_meter]) ** 2
-        usable = (missing == 0) & (variances > 0)
-        weights = np.divide(1.0, variances, np.zeros_like(variances), where=usable)
-        if self._empty.any():
-            powers = weights[: self.circuit.quantities.voltage.start]
-            logs = np.log(powers, np.zeros_like(powers), where=powers > 0)
-            weights[self._empty] = _EXACT * np.exp(logs.sum(0) / np.maximum((powers > 0).sum(0), 1))
-        if dead is not None:
-            weights[dead[self.circuit.quantity_bus]] = 0.0
-        return Measured(self.by_quantity @ (factors * by_term), weights, factors, missing)
+    def _start(self, measured: Measured, closed: Floats, prior: Floats) -> Floats:
+        """The flat state or, if all rows have the same meters and lines, one step on from it.
 
-    def solve(
-        self, measured: Measured, closed: Bools, unseen: Bools, steps: int = _MOST_STEPS
-    ) -> Solution:
-        """Take Gauss-Newton steps until every row has settled."""
+        There they have one Jacobian, so with each meter's least weight one gain matrix serves all.
+        """
+        flat, weights, count = self.equations.flat[:, None], measured.weights, closed.shape[1]
+        least = weights.min(axis=1, keepdims=True)
+        if not self.ac or (closed != closed[:, :1]).any() or weights[least[:, 0] == 0].any():
+            return np.repeat(flat, count, axis=1)
+        fitted, jacobian = self.equations.evaluate(flat.copy(), closed[:, :1])
+        factor = self.solver.factor(jacobian, least, prior[:, :1])
+        pattern = self.equations.pattern
+        matrix = sparse.csr_array((jacobian[:, 0], pattern.indices, pattern.indptr), pattern.shape)
+        shared = factor._replace(values=np.repeat(factor.values, count, axis=1))
+        step = self.solver.solve(shared, matrix.T @ (least * (measured.values - fitted)))
+        return np.asarray(
+            flat + step * _LARGEST_STEP / np.abs(step).max(axis=0).clip(_LARGEST_STEP)
+        )
+
+    def solve(self, measured: Measured, closed: Bools, unseen: Bools) -> Solution:
+        """Solve every row. One that does not converge is left at its first step."""
+        with np.errstate(all="ignore"):  # a gross error can send a row anywhere
+            solution, settled = self._iterate(measured, closed, unseen, _USUAL_STEPS)
+            # The few slow rows begin again by themselves, so that the others need not keep up.
+            slow = np.flatnonzero(~settled)
+            for steps in (_MOST_STEPS, 1):
+                if len(slow):
+                    known = (
+                        measured.at(slow),
+                        closed[:, slow],
+                        np.ascontiguousarray(unseen[:, slow]),
+                    )
+                    again = self._iterate(*known, steps)[0]
+                    for own, new in zip(solution.arrays(), again.arrays(), strict=True):
+                        own[:, slow] = new
+                    solution.converged[slow] = again.converged & (steps > 1)
+                    slow = slow[~again.converged]
+        return solution
+
+    def _iterate(
+        self, measured: Measured, closed: Bools, unseen: Bools, steps: int
+    ) -> tuple[Solution, Bools]:
+        """Take up to so many Gauss-Newton steps. Also returns the rows that need no more."""
         equations, solver, weights = self.equations, self.solver, measured.weights
-        flat, in_service = equations.flat[:, None], closed * 1.0
+        flat, in_service = equations.flat[:, None], np.ascontiguousarray(closed, float)
         count, target = closed.shape[1], measured.values.copy()
-        state, prior = np.repeat(flat, count, axis=1), _GUESS * unseen
+        prior = _GUESS * unseen
         prior[self.circuit.reference] = PINNED
+        state = self._start(measured, in_service, prior) if steps > 1 else np.repeat(flat, count, 1)
         moving, length = np.ones(count, dtype=bool), np.ones(count)
         before, size = np.zeros_like(state), np.zeros(count)
         for number in range(steps):
@@ -200,63 +184,45 @@ class GridEstimator:
         settled = (size < _NEAR_ENOUGH) & ~factor.singular.any(axis=0)
         if self.ac:  # the equations also hold with voltages turned negative
             settled &= (state[len(state) // 2 :] > 0).all(axis=0)
+        weighted = weights * (target - fitted)
         return Solution(
-            state + step, fitted, weights * (target - fitted), jacobian, factor, settled
-        )
+            state + step, fitted, weighted, jacobian, factor, settled
+        ), settled & ~moving
 
-    def _fit(self, *columns: Floats, closed: Bools, dead: Bools | None) -> Fit:
+    def _fit(self, readings: Floats, deviations: Floats, closed: Bools, dead: Bools | None) -> Fit:
         """As `fit`, with a column for each row."""
-        readings, deviations = columns
-        measured = self.measured(readings, deviations, dead)
-        weights = measured.weights
-        sight = self.observability.of(weights > 0, closed)
-        with np.errstate(all="ignore"):  # a gross error can send a row anywhere
-            solution = self.solve(measured, closed, sight.unseen)
-            if not (converged := solution.converged).all():
-                first = self.solve(measured, closed, sight.unseen, steps=1)
-                for own, other in zip(solution.arrays(), first.arrays(), strict=True):
-                    own[:, ~converged] = other[:, ~converged]
+        measurements, known = self.measurements, np.isfinite(readings)
+        measured = measurements.of(readings, deviations, dead)
+        used = measured.weights > 0
+        sight = self.observability.of(used, closed)
+        solution = self.solve(measured, closed, sight.unseen)
         pull, variance = self.by_meters(measured, solution)
         sensitivity = np.sqrt(variance)
-        estimates = readings - np.where(variance > 0, deviations**2 * pull, 0.0)
-        if not np.isfinite(readings).all():
-            estimates = self._filled(
-                estimates, measured, solution, sight.unobservable & sight.unseen.any(0)
-            )
-        unseen = len(solution.state) - len(self.circuit.reference) - sight.unseen.sum(axis=0)
+        pull *= variance > 0
+        estimates = readings - deviations**2 * pull
+        if not known.all():
+            blind = self.solver.product(np.abs(solution.jacobian), sight.unobservable * 1.0) > 0
+            implied = measurements.implied(measured, np.where(blind, np.nan, solution.fitted))
+            estimates = np.where(known, estimates, implied)
+        misfit = measured.values - solution.fitted
+        estimated = len(solution.state) - len(self.circuit.reference) - sight.unseen.sum(axis=0)
         return Fit(
             solution.state,
             sight.unobservable,
-            converged,
-            (weights * (measured.values - solution.fitted) ** 2).sum(axis=0),
-            (weights > 0).sum(axis=0) - unseen,
-            np.divide(pull, sensitivity, np.zeros_like(pull), where=variance > 0),
+            solution.converged,
+            np.einsum("ij,ij,ij->j", measured.weights, misfit, misfit),
+            used.sum(axis=0) - estimated,
+            pull / sensitivity.clip(1e-300),
             sensitivity,
             estimates,
-            np.isfinite(readings)
-            & (self.by_meter @ (~sight.critical & (weights > 0))[self.term_quantity] == 0),
+            known & (measurements.to_meters(1.0, used & ~sight.critical) == 0),
         )
 
     def by_meters(self, measured: Measured, solution: Solution) -> tuple[Floats, Floats]:
         """Meters by rows: each one's residual over its sigma squared, and the variance of that."""
-        weights, factors, quantity = measured.weights, measured.factors, self.term_quantity
+        weights, factors = measured.weights, measured.factors
         shown = 1 - weights * self.solver.explained(solution.factor, solution.jacobian)
-        variances = np.where(shown > _UNCHECKED, weights * shown, 0.0)
         return (
-            self.by_meter @ (factors * solution.weighted[quantity]),
-            self.by_meter @ (factors**2 * variances[quantity]),
+            self.measurements.to_meters(factors, solution.weighted),
+            self.measurements.to_meters(factors**2, weights * shown * (shown > _UNCHECKED)),
         )
-
-    def _filled(
-        self, estimates: Floats, measured: Measured, solution: Solution, unobservable: Bools
-    ) -> Floats:
-        """A missing reading follows from the state, unless another of its sum is missing too."""
-        term, blind = self._first_term, np.zeros(measured.values.shape, dtype=bool)
-        if unobservable.any():
-            blind = self.solver.product(np.abs(solution.jacobian), unobservable * 1.0) > 0
-        quantity = self.term_quantity[term]
-        rest = (solution.fitted - measured.values)[quantity]
-        implied = rest / self._forward[term]
-        implied = np.where(implied < 0, rest / self._backward[term], implied)
-        told = (measured.missing[quantity] == 1) & ~blind[quantity]
-        return np.where(np.isfinite(estimates), estimates, np.where(told, implied, np.nan))

@@ -43,6 +43,9 @@ def test_the_examples_run(language, code, tmp_path, monkeypatch):
     "name",
     [
         "train",
+        "estimate",
+        "power_flow",
+        "load_environment",
         "detect",
         "accept_change",
         "update_model",
@@ -73,7 +76,7 @@ def test_getting_started_works_in_an_empty_folder(cli):
 def test_the_commands_shown_have_their_flags(page):
     known = interface.pinned()
     for word, rest in re.findall(
-        r"(?:^|`)hubsec (cases export|[a-z]+)([^`#\n]*)", page.read_text(), re.MULTILINE
+        r"(?:^|`)hubsec (cases export|[a-z-]+)([^`#\n]*)", page.read_text(), re.MULTILINE
     ):
         flags = re.findall(r" (--[a-z-]+)", rest)
         assert [flag for flag in flags if f"command hubsec {word} {flag}" not in known] == []

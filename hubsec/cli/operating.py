@@ -165,11 +165,12 @@ def simulate(
     """Write what a case's meters report, with a label column."""
     options.output(out, case)
     table = hubsec.simulate(
-        hubsec.load_environment(case, physics=physics),
+        case,
         attack,
         hours=hours,
         start_h=start_h,
         seed=seed,
+        physics=physics,
         trip=trip,
         trip_s=trip_s,
         **options.attack_settings(context),

@@ -81,12 +81,14 @@ def evaluate(
     ]
     made = [hubsec.make_detector(name, false_alarms=false_alarms) for name in names]
     result = hubsec.evaluate(
-        hubsec.load_environment(env, physics=physics, calibration_days=calibration_days),
+        env,
         made,
         options.listed(attacks),
         strengths=options.listed(strengths),
         trials=trials,
         clean_days=clean_days,
+        physics=physics,
+        calibration_days=calibration_days,
         seed=seed,
     )
     if out:

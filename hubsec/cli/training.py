@@ -43,11 +43,6 @@ def train(
         raise InputError("give --detector or --recipe, not both")
     if more and not data:
         raise InputError(f'"{more[0]}" needs a flag in front; for readings it is --data')
-    if (physics or calibration_days is not None) and (data or not env):
-        raise InputError(
-            "--physics and --calibration-days are for --env alone; with --data, the readings "
-            "decide both"
-        )
     data = [*data, *(more or ())] if data else None
     options.output(out, env, *(data or ()), recipe, meter_map)
     chosen, reading = (
@@ -56,13 +51,14 @@ def train(
     )
     fitted = hubsec.train(
         chosen,
-        environment=env
-        and hubsec.load_environment(env, physics=physics, calibration_days=calibration_days),
+        environment=env,
         data=data,
         false_alarms=false_alarms,
         seed=seed,
         options=reading,
         meter_map=meter_map,
+        physics=physics,
+        calibration_days=calibration_days,
     )
     _save_fitted(fitted, out, json)
 

@@ -156,12 +156,18 @@ def evaluate(
     trials: int = 200,
     clean_days: float = 10.0,
     seed: int = 0,
+    physics: str | None = None,
+    calibration_days: float | None = None,
 ) -> Evaluation:
-    """Fit the detectors that need it, and test all on the same trials and attack-free days."""
+    """Fit the detectors that need it, and test all on the same trials and attack-free days.
+
+    `physics` and `calibration_days` replace the environment's, as for `load_environment`.
+    """
     if trials < 1 or not 0.01 <= clean_days <= 1e5 or not detectors:
         raise InputError("evaluate needs a detector, 1 or more trials, and 0.01 or more clean days")
     made = [make_detector(detector) for detector in detectors]
-    environment = load_environment(environment).drawn(seed)
+    environment = load_environment(environment, physics=physics, calibration_days=calibration_days)
+    environment = environment.drawn(seed)
     chosen = select_attacks(environment, attacks, strengths)
     bench = Bench.of(environment, [detector.label for detector in made], chosen)
     fitted(environment, made, seed)

@@ -25,6 +25,7 @@ def simulate(
     hours: float | None = None,
     start_h: float = 0.0,
     seed: int = 0,
+    physics: str | None = None,
     trip: str | None = None,
     trip_s: float | None = None,
     **attack_settings: Any,
@@ -33,10 +34,10 @@ def simulate(
 
     The plant follows the day-ahead schedule, which repeats. The labels mark the attack, whose
     times count from the start of the case. With the same seed, only the attack differs.
-    The seed also draws an environment's differences. On an AC plant the line `trip` goes out of
+    The seed also draws an environment's differences. With `physics` "ac", the line `trip` goes out of
     service at `trip_s`, by default half way; that is no attack, so it has no label.
     """
-    environment = load_environment(case).drawn(seed)
+    environment = load_environment(case, physics=physics).drawn(seed)
     plant, clock = environment.plant, environment.plant.clock
     if not 0 <= start_h < 1e6 or not (hours is None or 0 < hours < 1e6):
         raise InputError("hours must be above 0, start_h at least 0, and both below a million")

@@ -54,6 +54,8 @@ def train(
     seed: int = 0,
     options: TableOptions | None = None,
     meter_map: PathLike | None = None,
+    physics: str | None = None,
+    calibration_days: float | None = None,
 ) -> Detector:
     """Fit a detector in a simulated environment, on attack-free readings, or on both.
 
@@ -75,6 +77,8 @@ def train(
     meter_map : str or Path, optional
         A CSV file with `channel`, `meter` and optionally `scale`: the user's tag, the case's
         meter, and the factor to that meter's unit and sign.
+    physics, calibration_days : optional
+        With an `environment` alone, as for `load_environment`.
 
     Returns
     -------
@@ -92,12 +96,20 @@ def train(
     made = make_detector(detector, false_alarms=false_alarms)
     if meter_map is not None and (environment is None or data is None):
         raise InputError("--meter-map ties readings to a case, so it needs both --env and --data")
+    if data is not None and (physics is not None or calibration_days is not None):
+        raise InputError(
+            "--physics and --calibration-days are for --env alone; with --data, the readings "
+            "decide both"
+        )
     if data is None:
         if environment is None:
             raise InputError(
                 "train on an environment (--env), a file of readings (--data), or both"
             )
-        return made.fit(load_environment(environment), seed=seed)
+        return made.fit(
+            load_environment(environment, physics=physics, calibration_days=calibration_days),
+            seed=seed,
+        )
     environment = None if environment is None else load_environment(environment)
     table, place = as_table(data, options)
     made.date_order, made.notes = table.date_order, table.notes

@@ -31,9 +31,25 @@ def _built_in(name: str) -> Case:
 
 
 def load_case(case: CaseLike, *, dc_model: DcModel | None = None) -> Case:
-    """Return a built-in case by name, or read a TOML or MATPOWER file. A `Case` passes through.
+    """Return a built-in case by name, or read one from a file.
 
-    `dc_model` chooses how a MATPOWER file's branches become lines.
+    Parameters
+    ----------
+    case : str, Path or Case
+        A built-in name, a TOML file, a MATPOWER `.m` file, a pandapower `.json` file, or a PyPSA
+        `.nc` file or CSV folder. A `Case` passes through.
+    dc_model : {"matpower", "powermodels"}, optional
+        How a MATPOWER file's branches become the lines of DC power flow.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, or holds something that a case cannot express.
+
+    Examples
+    --------
+    >>> len(hubsec.load_case("ieee14").lines)
+    20
     """
     choose("dc_model", dc_model or "matpower", get_args(DcModel))
     if isinstance(case, Case):

@@ -1,5 +1,7 @@
 """The exact dispatch of a case, and what its hub-grid links are worth."""
 
+from dataclasses import replace
+
 import pandas as pd
 
 from hubsec.cases import CaseLike, load_case
@@ -9,6 +11,7 @@ from hubsec.dispatch.schedule import Schedule
 from hubsec.dispatch.settings import Solver
 from hubsec.dispatch.trading import warn_of_two_way_trade
 from hubsec.errors import InfeasibleError, InputError
+from hubsec.system.network import Network
 
 
 def solve_dispatch(
@@ -31,14 +34,31 @@ def solve_dispatch(
     elif lookahead_h:
         raise InputError("lookahead_h needs a window_h")
     else:
-        plan = DispatchModel(network, solver).solve()
+        plan = _with_opening_levels(DispatchModel(_closed(network), solver).solve())
     warn_of_two_way_trade([plan])
     return plan
 
 
+def _closed(network: Network) -> Network:
+    """Let each cyclic store begin at any level, and make it end there."""
+    stores = (replace(s, opening="closed") if s.periodic else s for s in network.stores)
+    return replace(network, stores=tuple(stores))
+
+
+def _with_opening_levels(plan: Schedule) -> Schedule:
+    """Write the levels that were chosen into the network, for whatever runs or plans it again."""
+    if not any(store.periodic for store in plan.network.stores):
+        return plan
+    stores = (
+        replace(store, opening="given", initial=level, final=level) if store.periodic else store
+        for store, level in zip(plan.network.stores, plan.arrays.levels[-1].tolist(), strict=True)
+    )
+    return replace(plan, network=replace(plan.network, stores=tuple(stores)))
+
+
 def compare_link(case: CaseLike, *, solver: Solver | None = None) -> pd.DataFrame:
     """The scheduled cost by carrier and in total, with and without the hub-grid links."""
-    network = load_case(case).network()
+    network = _closed(load_case(case).network())
     model = DispatchModel(network, solver)
     plans = {"with_link": model.solve()}
     try:

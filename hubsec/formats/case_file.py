@@ -1,6 +1,7 @@
-"""Cases as TOML or MATPOWER files."""
+"""Cases as TOML files, and as the files of MATPOWER, pandapower and PyPSA."""
 
 from collections.abc import Mapping
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,9 @@ from hubsec.errors import InputError, located
 from hubsec.formats.documents import VERSION_KEY, read_document
 from hubsec.formats.files import PathLike, reading, write_text
 from hubsec.formats.matpower import DcModel, read_grid
+from hubsec.formats.networks.pandapower.case import read_pandapower
+from hubsec.formats.networks.pypsa.case import read_pypsa
+from hubsec.formats.networks.rows import printable
 from hubsec.formats.profile_file import load_profiles
 from hubsec.system.case import RESOLVERS, Case
 from hubsec.system.definition import Definition, Name
@@ -19,7 +23,7 @@ FORMAT_VERSION = 1
 
 
 class GridFile(Definition):
-    """A MATPOWER file whose elements join the case. `demand_profile` scales all its loads."""
+    """Another tool's network, whose elements join the case. `demand_profile` scales its loads."""
 
     file: str
     dc_model: DcModel = "matpower"
@@ -27,20 +31,42 @@ class GridFile(Definition):
 
 
 def read_case(path: PathLike, dc_model: DcModel | None = None) -> Case:
-    """Read a TOML case, or a MATPOWER `.m` file as a case of one hour."""
+    """Read a TOML case, or another tool's network."""
     with reading(path) as source:
-        if source.suffix.lower() == ".m":
-            grid = read_grid(source, dc_model or "matpower")
-            return Case.parse({"name": source.stem, "time": {"hours": 1}} | grid)
+        if source.is_dir() or source.suffix.lower() in (".m", ".json", ".nc"):
+            grid = _read_network(source, dc_model or "matpower")
+            name = printable(source.resolve().name if source.is_dir() else source.stem)
+            return Case.parse({"name": name or "case", "time": {"hours": 1}} | grid)
         data: dict[str, Any] = {"name": source.stem} | read_document(source, "case", FORMAT_VERSION)
         return Case.parse(_resolved(data, source.parent, dc_model))
+
+
+def _read_network(path: Path, dc_model: DcModel, profile: str | None = None) -> dict[str, Any]:
+    """Its devices by section, and for PyPSA its `time` and `carriers`."""
+    suffix = path.suffix.lower()
+    if not path.is_dir() and suffix not in (".json", ".nc"):
+        return dict(read_grid(path, dc_model, profile))
+    if dc_model != "matpower":
+        raise InputError(f'dc_model "{dc_model}" is for MATPOWER files only')
+    data = read_pandapower(path) if suffix == ".json" and not path.is_dir() else read_pypsa(path)
+    loads = [each for each in data["demands"] if not each.get("constant_impedance")]
+    for load, key in product(loads if profile else (), ("rate", "reactive_mvar")):
+        if isinstance(load.get(key), dict):
+            raise InputError(f'demand_profile cannot scale "{load["name"]}", which is a series')
+        if key in load:
+            load[key] = {"profile": profile, "scale": load[key]}
+    return data
 
 
 def _join_grid(
     data: dict[str, Any], grid: GridFile, folder: Path, dc_model: DcModel | None
 ) -> None:
     with reading(folder / grid.file) as path:
-        tables = read_grid(path, dc_model or grid.dc_model, grid.demand_profile)
+        tables = _read_network(path, dc_model or grid.dc_model, grid.demand_profile)
+    for key in ("time", "carriers"):  # the case's own keys come first
+        if key in tables and isinstance(own := data.get(key, {}), Mapping):
+            data[key] = tables[key] | dict(own)
+        tables.pop(key, None)
     for section, entries in tables.items():
         own = data.get(section, [])
         if not isinstance(own, list) or not all(isinstance(entry, dict) for entry in own):

@@ -12,6 +12,9 @@ from hubsec import __version__
 # only where they are used. A profile's calendar and height come with its values, and never count.
 _ADDED = {
     "Case": ("connections", "billing"),
+    "Source": ("minimum",),
+    "Converter": ("inputs",),
+    "Store": ("cyclic",),
     "Wind": ("hub_height_m", "measured_height_m", "shear_exponent"),
     "Planning": ("tax_rate", "whole_year"),
     "Investment": ("macrs_years", "depreciable"),
@@ -38,7 +41,10 @@ def _plain(value: Any) -> Any:
         return value.model_dump()
     if isinstance(value, BaseModel):
         kind, fields = type(value).__name__, type(value).model_fields
-        unused = [key for key in _ADDED.get(kind, ()) if getattr(value, key) == fields[key].default]
+        defaults = {
+            key: fields[key].get_default(call_default_factory=True) for key in _ADDED.get(kind, ())
+        }
+        unused = [key for key, default in defaults.items() if getattr(value, key) == default]
         left_out = {*unused, *_IMPLIED.get(kind, ())}
         return {key: getattr(value, key) for key in fields if key not in left_out}
     return repr(value)

@@ -54,7 +54,8 @@ class GridDevice(NamedTuple):
         """Whether it can have no active power, as a synchronous condenser."""
         if isinstance(self.part, parts.Unit):
             outward = self.part.seller or self.part.opposite
-            return not (self.rating or outward or (self.control and self.control.slack))
+            told = isinstance(self.control, Generator) and self.control.setpoint_mw
+            return not (self.rating or outward or told or (self.control and self.control.slack))
         return self.part is None
 
 

@@ -142,8 +142,10 @@ class Store:
     loss_per_h: float = 0.0
     cost: float = 0.0  # per amount discharged
     shortfall_cost: float | None = None  # makes `final` a priced wish instead of a limit
-    opening: Literal["given", "cyclic", "free"] = "given"  # or a variable, returned to or not
+    # Unless given, the opening level is a variable: reached again at least, exactly, or not at all.
+    opening: Literal["given", "cyclic", "closed", "free"] = "given"
     held: Floats | None = None  # a net discharge that has been decided already
+    periodic: bool = False  # whether a dispatch of the whole horizon may choose its opening level
 
     @property
     def lossless(self) -> bool:

@@ -48,4 +48,5 @@ def load(numbers: Numbers, store: Store) -> None:
         numbers.bound(name, "final level", lower=store.final)
     else:
         numbers.variable(name, "opening", store.minimum, store.capacity)
-        numbers.bound(name, "final level", lower=0.0 if store.opening == "cyclic" else -math.inf)
+        lower = -math.inf if store.opening == "free" else 0.0
+        numbers.bound(name, "final level", lower, 0.0 if store.opening == "closed" else math.inf)

@@ -1,0 +1,1 @@
+"""Networks that were saved by pandapower or PyPSA, read without importing either."""

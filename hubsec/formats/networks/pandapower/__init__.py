@@ -1,0 +1,1 @@
+"""pandapower's JSON files, with the models of its `runpp` and `rundcopp`."""

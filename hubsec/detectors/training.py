@@ -115,7 +115,10 @@ def clean_days(
     total, per_run = clock.samples(days * DAY_S), min(max(clock.samples(DAY_S), 10_000), 200_000)
     # Only a plant whose days differ has to keep its runs apart in time.
     begin = plant.unseen and plant.unseen + clock.samples(after_days * DAY_S)
-    for run in track(range(math.ceil(total / per_run)), label):
+    runs = list(range(math.ceil(total / per_run)))
+    if clock.has_days_of_short_steps and not plant.unseen:
+        runs.sort(key=lambda run: run * per_run % clock.period)  # while that day's gains are cached
+    for run in track(runs, label):
         first, count = begin + run * per_run, min(per_run, total - run * per_run)
         yield _streams(
             plant, first, plant.reading_pieces(first, count, generator(seed, purpose, run))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hubsec.errors import InputError
-from hubsec.support import HOUR_S
+from hubsec.support import DAY_S, HOUR_S
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,11 @@ class Clock:
     @cached_property
     def period(self) -> int:
         return self.per_step * self.steps
+
+    @property
+    def has_days_of_short_steps(self) -> bool:
+        """Whether the steps are shorter than an hour, and go on for more than a day."""
+        return self.per_step < self.samples(HOUR_S) and self.period > self.samples(DAY_S)
 
     def samples(self, seconds: float) -> int:
         return round(seconds / self.sample_s)

@@ -10,6 +10,8 @@ from hubsec.errors import InputError, suggest
 from hubsec.optimize.sparse import Matrix, dense
 from hubsec.support import Bools, Floats
 
+_BLOCK = 512  # samples whose deviations are worked out at once, within the cache
+
 
 @dataclass(frozen=True, eq=False)
 class Physics:
@@ -57,7 +59,9 @@ class Meters:
 
     def read(self, truth: Floats, rng: np.random.Generator) -> Floats:
         readings = rng.standard_normal(truth.shape)
-        readings *= self.deviation(truth)
+        for first in range(0, len(truth), _BLOCK):
+            rows = slice(first, first + _BLOCK)
+            readings[rows] *= self.deviation(truth[rows])
         readings += truth
         return readings
 

@@ -1,5 +1,10 @@
-"""The speed of a defended smart-island day, and what false alarms cost on days without attack."""
+"""The speed of a defended day and week, and what a look-ahead and false alarms cost."""
 
+import math
+import time
+import warnings
+
+import numpy as np
 from common import main, timed
 
 import hubsec
@@ -40,5 +45,52 @@ def clean_days(days=30):
     }
 
 
+def quarter_hourly(name, hours):
+    """A built-in case in 15-minute steps. A grid of one hour gets a daily cycle of load."""
+    case = hubsec.load_case(name)
+    changes = {"time": case.time.replace(hours=hours, step_h=0.25)}
+    if case.time.steps == 1:
+        hour = np.arange(4 * hours) / 4
+        load = 0.8 + 0.15 * np.sin((hour - 9) * np.pi / 12) + 0.03 * np.sin(0.37 * hour)
+        changes["profiles"] = {"load": {"values": load, "step_h": 0.25}}
+        changes["buses"] = [
+            bus.replace(demand_mw=bus.demand_mw and {"profile": "load", "scale": bus.demand_mw})
+            for bus in case.buses
+        ]
+    return case.replace(**changes)
+
+
+def week(cases=("single-hub", "smart-island", "ieee14")):
+    """All of `defend` on 672 steps and 604,800 samples: dispatch, training and three runs."""
+    hubsec.defend(hubsec.Environment(case="ieee14", calibration_days=3))  # compiles
+    found = {}
+    for name in cases:
+        case, started = quarter_hourly(name, 168), time.process_time()
+        with warnings.catch_warnings(action="ignore", category=hubsec.HubsecWarning):
+            seconds, result = timed(lambda case=case: hubsec.defend(case))
+        found[name] = {
+            "seconds": seconds,
+            "cpu_seconds": time.process_time() - started,
+            "recovered_share": result.recovered_share,
+        }
+    return {"week": found}
+
+
+def look_ahead(hours=48):
+    """Realised costs with a look-ahead of 6 hours, and with every plan made to the end."""
+    found = {}
+    for name, step_h in (("single-hub", 0.25), ("smart-island", 1.0)):
+        case = hubsec.load_case(name)
+        case = case.replace(time=case.time.replace(hours=hours, step_h=step_h))
+        environment = hubsec.Environment(case=case, calibration_days=4)
+        detector = hubsec.make_detector().fit(environment)
+        found[name] = {
+            label: hubsec.defend(environment, detector=detector, look_ahead_h=ahead_h).cost
+            for label, ahead_h in (("6 h", 6.0), ("to the end", math.inf))
+        }
+    return {"look_ahead": found}
+
+
 if __name__ == "__main__":
-    main(__doc__, {"real_time": real_time, "clean_days": clean_days})
+    sections = (real_time, clean_days, week, look_ahead)
+    main(__doc__, {section.__name__: section for section in sections})

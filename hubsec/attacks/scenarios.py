@@ -7,7 +7,9 @@ from hubsec.errors import InputError, choose
 from hubsec.support import HOUR_S
 from hubsec.system.meters import Meters
 
-SCENARIOS = ("electric", "heat", "water", "heat-water", "bursts")
+SCENARIOS = ("electric", "heat", "water", "heat-water", "bursts", "largest-demand")
+# The hour in which each of the paper's scenarios begins, and for how many it lasts.
+_HOURS = {"electric": (13, 1), "heat": (10, 8), "water": (10, 8), "heat-water": (10, 8)}
 _SHARE = 0.5  # assumed: the paper shows the size only in figures
 
 
@@ -19,6 +21,37 @@ def _demands(meters: Meters, carrier: str) -> tuple[str, ...]:
     return tuple([name for name in found if name.endswith("_demand")] or found)  # hubs' first
 
 
+def _largest_demand(meters: Meters) -> str:
+    """The open demand meter of the largest full scale: an electric one, if there is any."""
+    found = [
+        k for k, kind in enumerate(meters.kinds) if kind == "demand" and not meters.protected[k]
+    ]
+    if not found:
+        raise InputError("this attack needs a metered demand that is not protected")
+    return meters.names[
+        max(found, key=lambda k: (meters.carriers[k] == "electricity", meters.floor[k]))
+    ]
+
+
+def usual_attack(meters: Meters) -> str:
+    """The name of "heat-water", or of the attack most like it that these meters allow."""
+    demands = [k for k, kind in enumerate(meters.kinds) if kind == "demand"]
+    if {"heat", "water"} <= {meters.carriers[k] for k in demands}:
+        return "heat-water"
+    return "bias" if meters.protected[demands].all() else "largest-demand"
+
+
+def comes_too_late(name: str, length_s: float) -> bool:
+    """Whether this is one of the paper's scenarios, and begins after a run of this length."""
+    return name in _HOURS and _HOURS[name][0] * HOUR_S >= length_s
+
+
+def middle_of(span_s: tuple[float, float]) -> dict[str, float]:
+    """The onset and duration of an attack from 10/24 to 18/24 of a span."""
+    begin, length = span_s[0], span_s[1] - span_s[0]
+    return {"onset_s": begin + length * 10 / 24, "duration_s": length * 8 / 24}
+
+
 def named_attack(
     name: str, meters: Meters, span_s: tuple[float, float], /, **changes: Any
 ) -> Attack:
@@ -27,27 +60,30 @@ def named_attack(
     The paper's scenarios raise demand readings by half, unless a strength is among the
     `changes`: "electric" on all hubs in hour 13, "heat" on the first hub and "water" on the last
     in hours 10-18. "bursts" is its bias at 80-100 s and 125-147 s. A kind of the test bed runs
-    from 10/24 to 18/24 of the span.
+    from 10/24 to 18/24 of the span, as does "largest-demand", which raises that one reading.
     """
     choose("attack", name, (*SCENARIOS, *KINDS, *AC_VARIANTS))
-    begin, length = span_s[0], span_s[1] - span_s[0]
+    begin = span_s[0]
     given = {key: value for key, value in changes.items() if value not in (None, ())}
     keys: dict[str, Any]
     if name in KINDS or name in AC_VARIANTS:
-        keys = {"kind": name, "onset_s": begin + length * 10 / 24, "duration_s": length * 8 / 24}
+        keys = {"kind": name, **middle_of(span_s)}
         keys |= AC_VARIANTS.get(name, {})
     elif name == "bursts":
         shared = {k: v for k, v in given.items() if k in ("strength", "meters", "carrier")}
         second = Attack.parse({"kind": "bias", "onset_s": 45, "duration_s": 22} | shared)
         keys = {"kind": "bias", "onset_s": begin + 80, "duration_s": 20, "plus": (second,)}
     else:
-        if name == "electric":
-            hit, hours = _demands(meters, "electricity"), (13, 1)
+        hit: tuple[str, ...]
+        if name == "largest-demand":
+            hit = (_largest_demand(meters),)
+        elif name == "electric":
+            hit = _demands(meters, "electricity")
         else:
-            ends = {"heat": 0, "water": -1}
-            hit, hours = tuple(_demands(meters, c)[ends[c]] for c in name.split("-")), (10, 8)
-        keys = {"kind": "scaling", "meters": hit, "sign": 1}
-        keys |= {"onset_s": hours[0] * HOUR_S, "duration_s": hours[1] * HOUR_S}
+            hit = tuple(_demands(meters, c)[0 if c == "heat" else -1] for c in name.split("-"))
+        keys = {"kind": "scaling", "meters": hit, "sign": 1, **middle_of(span_s)}
+        if name in _HOURS:
+            keys |= {"onset_s": _HOURS[name][0] * HOUR_S, "duration_s": _HOURS[name][1] * HOUR_S}
         keys |= {} if "strength" in given else {"share": _SHARE}
     attack = Attack.parse(keys | {"name": name} | given)
     if not begin <= attack.onset_s < span_s[1]:

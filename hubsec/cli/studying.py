@@ -100,9 +100,13 @@ def defend(
     context: Context,
     case: options.Env,
     attack: Annotated[
-        str,
-        Option(metavar="NAME", help="electric, heat, water, heat-water, or a kind such as bias."),
-    ] = "heat-water",
+        str | None,
+        Option(
+            metavar="NAME",
+            help="electric, heat, water, heat-water, largest-demand, or a kind such as bias. "
+            "By default heat-water, if the case has those demands.",
+        ),
+    ] = None,
     model: Annotated[
         Path | None, Option(help="A model file; otherwise a detector is trained first.")
     ] = None,
@@ -112,6 +116,10 @@ def defend(
     dispatcher: Annotated[
         str, Option(metavar="exact|salp|two-stage", help="How each step is planned.")
     ] = "exact",
+    look_ahead_h: Annotated[
+        float | None,
+        Option(help="How far a re-plan looks; by default to the end of a case of up to a day."),
+    ] = None,
     strength: options.Strength = None,
     meters: options.Meters = None,
     carrier: options.Carrier = None,
@@ -125,18 +133,29 @@ def defend(
     import pandas as pd
 
     from hubsec.catalogue import RECOMMENDED
+    from hubsec.evaluation.defend import USUAL_ATTACK
 
     if model and detector:
         raise InputError("give --model or --detector, not both")
     guard = options.load_model(model, plugin) if model else detector or RECOMMENDED
     result = hubsec.defend(
-        case, attack, guard, dispatcher=dispatcher, seed=seed, **options.attack_settings(context)
+        case,
+        USUAL_ATTACK if attack is None else attack,
+        guard,
+        dispatcher=dispatcher,
+        look_ahead_h=look_ahead_h,
+        seed=seed,
+        **options.attack_settings(context),
     )
     summary = result.summary()
     if json:
         say_json(summary)
         return
+    for note in result.notes:
+        say(note)
     _print_costs(summary)
+    if result.default_prices:
+        say_table(pd.DataFrame(result.default_prices).T, "default prices")
     for view, title in (
         ("realised", "realised cost"),
         ("scheduled", "scheduled cost"),

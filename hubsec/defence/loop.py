@@ -4,6 +4,8 @@ Three copies of the truth stay apart: `outcome` is what flows, `reported` is wha
 and `belief` is what the operator plans on. Only the ledger and the trace read the first.
 """
 
+import copy
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +16,7 @@ from hubsec.attacks.attack import Attack
 from hubsec.attacks.injection import Injection
 from hubsec.defence.belief import READING_S, Belief
 from hubsec.defence.dispatchers import Dispatcher
-from hubsec.defence.guard import make_guard
+from hubsec.defence.guard import REACTION, KalmanGuard, make_guard
 from hubsec.defence.settlement import Ledger
 from hubsec.detectors.detector import Detector
 from hubsec.dispatch.flows import Flows, totals
@@ -24,7 +26,7 @@ from hubsec.simulation.scheduled import ScheduledPlant
 from hubsec.support import Bools, Floats, generator, track
 from hubsec.system.network import Network
 
-_REACTION = 10  # samples between the guard's decisions
+_LONGEST_STRETCH = 200 * REACTION
 _NOTABLE = 0.01  # a correction smaller than this share is within noise, and not worth a re-plan
 _TRACE_ROWS = 10_000
 
@@ -64,6 +66,13 @@ class Operation:
         }
 
 
+def _drift_by_step(plant: ScheduledPlant, rng: np.random.Generator) -> Iterator[Floats]:
+    clock = plant.clock
+    if clock.has_days_of_short_steps:  # too much to hold at once
+        return plant.disturbance.pieces(clock.period, clock.per_step, rng)
+    return iter(np.split(plant.disturbance.sample(clock.period, rng), clock.steps))
+
+
 class _Loop:
     def __init__(
         self,
@@ -78,10 +87,13 @@ class _Loop:
         self.ledger, self.guard = Ledger(plant), detector and make_guard(detector, plant)
         rng = generator(seed, "closed-loop attack")
         self.injection = attack and Injection(attack, plant.meters, clock.sample_s, rng)
-        self.drift = plant.disturbance.sample(clock.period, generator(seed, "closed-loop drift"))
+        self.drift = _drift_by_step(plant, generator(seed, "closed-loop drift"))
         self.levels = plant.levels_at(0)
         self.belief = Belief(np.ones(len(self.forecast.demands)), self.levels)
         self.plans: list[Schedule] = []
+        # What the dispatcher was last given, in this step and in the one before.
+        self.believed = self.previous = self.forecast
+        self.stretch = REACTION  # samples that the guard next tries to pass at once
         self.alarm = np.zeros(clock.period, dtype=bool)
         self.stride = max(clock.period // _TRACE_ROWS, 1)
         self.traces: list[Floats] = []
@@ -90,14 +102,13 @@ class _Loop:
     def ahead(self, step: int) -> Network:
         """The forecast from `step` on, with the on/off states that the last plan left."""
         network = self.forecast.window(step, self.forecast.steps)
-        return (
-            continued(network, self.plans[step - 1].network, self.plans[step - 1].arrays[:1])
-            if step
-            else network
-        )
+        if not step:
+            return network
+        return continued(network, self.previous, self.plans[step - 1].arrays[:1])
 
     def plan(self, step: int) -> None:
-        plan = self.dispatcher(self.belief.applied(self.ahead(step)))
+        self.believed = self.belief.applied(self.ahead(step))
+        plan = self.dispatcher(self.believed)
         self.plans[step:] = [plan]
         self.point = self.plant.operate(step, plan.arrays, plan.network.demand[0])
         if self.guard:
@@ -109,11 +120,9 @@ class _Loop:
         noise = plant.noise(count, generator(self.seed, "closed-loop meters", step))
         seen = np.empty((3, *noise.shape))  # true, reported and restored
         self.plan(step)
-        done = 0
+        drift, done = next(self.drift), 0
         while done < count:
-            outcome = plant.advance(
-                self.point, self.drift[first + done : first + count], self.levels
-            )
+            outcome = plant.advance(self.point, drift[done:], self.levels)
             seen[0, done:] = outcome.truth
             seen[1, done:] = plant.report(outcome.truth, noise[done:])
             length, belief = self.meter(step, first + done, seen[1, done:], seen[2, done:])
@@ -124,19 +133,22 @@ class _Loop:
                 self.plan(step)
         self.traces.append(seen[:, -first % self.stride :: self.stride].copy())
         self.read(step, seen[2])
+        self.previous = self.believed
 
     def meter(
         self, step: int, first: int, reported: Floats, restored: Floats
     ) -> tuple[int, Belief | None]:
         """Report, guard and restore in place, until the step ends or a new plan is called for."""
-        guard = self.guard
-        for begin in range(0, len(reported), size := _REACTION if guard else len(reported)):
-            rows = slice(begin, end := min(begin + size, len(reported)))
-            if self.injection:
-                reported[rows] = self.injection.falsify(reported[rows], first + begin)
-            restored[rows] = reported[rows]
-            if not guard:
+        guard, end = self.guard, 0
+        if not guard:
+            restored[:] = reported[:] = self.falsified(reported, first)
+            return len(reported), None
+        while end < len(reported):
+            begin = end + self.skim(first + end, reported[end:], restored[end:])
+            if begin == len(reported):
                 break
+            rows = slice(begin, end := min(begin + REACTION, len(reported)))
+            restored[rows] = reported[rows] = self.falsified(reported[rows], first + begin)
             before = guard.distrusted.copy()
             estimates, self.alarm[first + begin : first + end], named = guard.observe(
                 first + begin, reported[rows]
@@ -159,6 +171,30 @@ class _Loop:
                 ):
                     return end, belief
         return len(reported), None
+
+    def falsified(self, readings: Floats, first: int) -> Floats:
+        return self.injection.falsify(readings, first) if self.injection else readings
+
+    def skim(self, first: int, reported: Floats, restored: Floats) -> int:
+        """Do the same for the samples before the guard's next decision, and return their number.
+
+        Stretches grow while nothing happens, so that little work is undone when something does.
+        """
+        guard, done = self.guard, 0
+        while isinstance(guard, KalmanGuard) and done < len(reported):
+            tried, at = reported[done : done + self.stretch], first + done
+            # The attack must not go past the decision: a new plan may change what it falsifies.
+            rehearsal = copy.deepcopy(self.injection, {id(self.plant.meters): self.plant.meters})
+            estimates, alarms = guard.skim(at, rehearsal.falsify(tried, at) if rehearsal else tried)
+            rows = slice(done, done := done + len(alarms))
+            restored[rows] = reported[rows] = self.falsified(reported[rows], at)
+            restored[rows, guard.distrusted] = estimates[:, guard.distrusted]
+            self.alarm[at : first + done] = alarms
+            if len(alarms) < len(tried):
+                self.stretch = max(len(alarms), REACTION)
+                break
+            self.stretch = min(2 * self.stretch, _LONGEST_STRETCH)
+        return done
 
     @property
     def window(self) -> int:

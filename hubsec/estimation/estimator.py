@@ -20,6 +20,7 @@ from hubsec.system.clock import Clock
 from hubsec.system.stream import Stream
 
 _CACHE_BYTES = 400 * 2**20
+_SETTLED = 0.5  # see Riccati.ladder; it moves residuals by about 0.002 deviations
 _LONE_PATIENCE = 512  # samples; one meter that is left out is far likelier to be under attack
 _LEVEL_PATIENCE_S = 12 * HOUR_S  # nothing but its own past checks a level
 _CREEPING = 8.0  # deviations; a level that is no further off has crept there
@@ -47,7 +48,9 @@ class Estimator:
         self.step_s, self._noise = clock.sample_s, noise
         self._gains: dict[tuple[Regime, Regime | None], Gains] = {}
         self._settled: dict[Regime, Floats] = {}
-        self._tolerance = 0.0
+        self._cached_bytes = 0
+        # Over days of short steps, exact gains would take longer than all else.
+        self._tolerance = _SETTLED if clock.has_days_of_short_steps else 0.0
 
     def start(self) -> Memory:
         """The memory of a run that has seen nothing. Set "distrusted" to leave meters out."""
@@ -62,6 +65,11 @@ class Estimator:
             # The samples for which meters have been left out, and when to check for divergence.
             "stuck": np.array([0, kalman.PATIENCE]),
         }
+
+    def replace_regime(self, step: int, regime: Regime) -> None:
+        """Follow a new plan. Earlier steps do not come again, so their gains are dropped."""
+        self.regimes[step], self._cached_bytes = regime, 0
+        self._gains.clear()
 
     def residuals(self, stream: Stream, memory: Memory) -> Floats:
         """Continue a run over rows whose times rise."""
@@ -169,8 +177,9 @@ class Estimator:
             self._settled[regime] = riccati.settled(regime.spread)
             ladder = riccati.ladder(start, self._tolerance)
             found = gains(regime, deviation, self._noise, ladder)
-            if found.nbytes * len(self._gains) > _CACHE_BYTES:
-                del self._gains[next(iter(self._gains))]
+            self._cached_bytes += found.nbytes
+            while self._gains and self._cached_bytes > _CACHE_BYTES:
+                self._cached_bytes -= self._gains.pop(next(iter(self._gains))).nbytes
             self._gains[key] = found
         return self._gains[key]
 
@@ -195,7 +204,11 @@ class Estimator:
         return np.asarray(whiten * deviation / total)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_gains": {}, "_settled": {}}  # workers rebuild these
+        return self.__dict__ | {
+            "_gains": {},
+            "_settled": {},
+            "_cached_bytes": 0,
+        }  # workers rebuild these
 
     def stored(self) -> dict[str, Any]:
         return {

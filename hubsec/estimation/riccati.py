@@ -15,6 +15,7 @@ from hubsec.support import Floats
 # After a start or a new schedule the gain changes fast, then ever more slowly. It is exact at
 # these ages, in samples, and held in between.
 AGES = (0, 1, 2, 3, 5, 8, 12, 18, 28, 44, 70, 128)
+_FEWER_AGES = (0, 1, 3, 7, 15, 31, 63, 128)  # each a single leap from the one before
 
 
 class _Leap(NamedTuple):
@@ -67,14 +68,14 @@ class Riccati:
     def ladder(self, start: Floats, tolerance: float = 0.0) -> dict[int, Floats]:
         """The predicted covariance from each of `AGES` on.
 
-        The settled one takes over as soon as using it misjudges the variance of no sum of the
-        next 128 samples' residuals by more than the share `tolerance`.
+        With a `tolerance` there are fewer. The settled one then takes over as soon as using it
+        misjudges the variance of no sum of the next 128 samples' residuals by more than that share.
         """
         settled, information = self.settled(start), self._leaps[-1].information
         weight = np.linalg.solve(np.eye(len(start)) + information @ settled, information)
         found: dict[int, Floats] = {}
         predicted, reached = start, 0
-        for age in AGES[:-1]:
+        for age in (_FEWER_AGES if tolerance else AGES)[:-1]:
             predicted, reached = self.after(age - reached, predicted), age
             if tolerance and _spectral_bound((predicted - settled) @ weight) < tolerance:
                 return found | {age: settled}

@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pandas as pd
 import pypower_plant
@@ -76,6 +78,8 @@ def test_the_ac_plant_is_a_power_flow_at_the_dispatched_outputs():
     theirs = pd.Series(pypower_plant.meters(solved)).filter(regex="^(?!gen)")
     np.testing.assert_allclose(truth[theirs.index], theirs, atol=1e-6)
     np.testing.assert_allclose(solved["gen"][:, 1], case["gen"][:, 1], atol=1e-6)
+    again = copy.deepcopy(environment).plant.truth(0, 50, np.random.default_rng(0))[-1]
+    np.testing.assert_array_equal(again, truth)
     dc = hubsec.Environment(case="ieee14").plant
     assert plant.meters.names[: len(dc.meters)] == dc.meters.names
     assert truth.filter(regex=r"^gen-\d$").sum() > truth.filter(regex="demand$").sum() + 5

@@ -25,7 +25,7 @@ def coarse(plant: ScheduledPlant) -> ScheduledPlant:
     if isinstance(plant, ImperfectDay | AcPlant):
         raise InputError(
             "the attacker's and the operator's environments run on the ideal plant only; "
-            'use an environment without [differences] or physics = "ac"'
+            "use a DC environment without [differences]"
         )
     sample_s = plant.schedule.network.step_h * HOUR_S / min(SAMPLES, plant.clock.per_step)
     metering: Metering = plant.metering.replace(sample_s=sample_s)

@@ -143,6 +143,8 @@ def estimate(
     if not 0.5 <= confidence < 1 or not (threshold is None or threshold >= 2):
         raise InputError("confidence must be from 0.5 to below 1, and threshold at least 2")
     environment = load_environment(case)
+    if environment.random_walk:
+        raise InputError(f"{environment.title}: a random walk's meters are per unit, and not in MW")
     given = {"noise": noise, "voltage_noise": voltage_noise, "noise_floor": noise_floor}
     if given := {key: value for key, value in given.items() if value is not None}:
         environment = environment.replace(meters=environment.meters.replace(**given))

@@ -34,8 +34,9 @@ def simulate(
 
     The plant follows the day-ahead schedule, which repeats. The labels mark the attack, whose
     times count from the start of the case. With the same seed, only the attack differs.
-    The seed also draws an environment's differences. With `physics` "ac", the line `trip` goes out of
-    service at `trip_s`, by default half way; that is no attack, so it has no label.
+    The seed also draws an environment's differences. `physics` replaces the environment's. On an
+    AC plant the line `trip` goes out of service at `trip_s`, by default half way; that is no
+    attack, so it has no label.
     """
     environment = load_environment(case, physics=physics).drawn(seed)
     plant, clock = environment.plant, environment.plant.clock

@@ -7,6 +7,7 @@ it picks up. Rows that lie close together share one factorised Jacobian.
 """
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,7 +94,15 @@ class PowerFlow:
         reactive = slice(circuit.active, circuit.active + len(devices))
         self._reactive = forward[quantities.bus_q, reactive] @ sparse.diags_array(1.0 * ~holds)
         self._admittance = self._bus_admittance()
-        self._near: tuple[Floats, Any] | None = None  # unknowns, and the factorised Jacobian there
+        self._near: Floats | None = None  # the unknowns from which `solve` sets out
+
+    @cached_property
+    def _near_jacobian(self) -> Any:
+        assert self._near is not None
+        return self._jacobian(self._near)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_near_jacobian"}
 
     def _bus_admittance(self) -> sparse.csr_array:
         circuit = self.circuit
@@ -151,7 +160,7 @@ class PowerFlow:
         whole = sparse.hstack([by_state, sparse.csr_array(by_pickup)], format="csr")
         return splu(sparse.vstack([whole.real, whole.imag[self._free_voltages]], format="csc"))
 
-    def _newton(self, active: Floats, unknowns: Floats) -> tuple[Floats, Any]:
+    def _newton(self, active: Floats, unknowns: Floats) -> Floats:
         states = len(self._free_angles) + len(self._free_voltages)
         for _ in range(_MOST_STEPS):
             try:
@@ -165,14 +174,14 @@ class PowerFlow:
                 break
             unknowns = unknowns + step * _LARGEST_STEP / max(size, _LARGEST_STEP)
             if size < _TOLERANCE:
-                return unknowns, jacobian
+                return unknowns
         raise SolveError(
             "AC power flow does not converge: the grid may be unable to carry this load. Check the "
             "impedances, which are per unit on 100 MW, and that generators have a voltage_pu"
         )
 
     def settle(self, active_mw: Floats) -> None:
-        """Solve at these readings of the devices, from which `solve` then sets out."""
+        """Solve at these readings of the devices, once; `solve` then sets out from there."""
         flat = self._angle[self._free_angles], np.ones(len(self._free_voltages))
         unknowns = np.concatenate([*flat, np.zeros(self._pickup.shape[1])])[:, None]
         self._near = self._newton(active_mw[:, None], unknowns)
@@ -182,15 +191,15 @@ class PowerFlow:
         if self._near is None:
             self.settle(active_mw[0])
         assert self._near is not None
-        (near, jacobian), active = self._near, np.ascontiguousarray(active_mw.T)
+        near, active = self._near, np.ascontiguousarray(active_mw.T)
         unknowns, rows = np.repeat(near, len(active_mw), axis=1), np.arange(len(active_mw))
         for _ in range(_MOST_STEPS):
-            step = self._step(unknowns[:, rows], active[:, rows], jacobian)
+            step = self._step(unknowns[:, rows], active[:, rows], self._near_jacobian)
             unknowns[:, rows] += step.clip(-10.0, 10.0)
             if not len(rows := rows[~(np.abs(step).max(axis=0) < _TOLERANCE)]):
                 break
         for row in rows:  # too far away for the shared Jacobian
-            unknowns[:, [row]] = self._newton(active[:, [row]], near)[0]
+            unknowns[:, [row]] = self._newton(active[:, [row]], near)
         return self._read(*self._unpacked(unknowns), active)
 
     def _read(self, voltage: Complexes, picked_up: Floats, active: Floats) -> Solved:

@@ -38,7 +38,7 @@ class AcGrid:
     @classmethod
     def of(cls, case: Case, network: Network) -> "AcGrid":
         if not case.lines:
-            raise InputError(f"{case.name} has no lines, so it has no power flow or grid state")
+            raise InputError(f"{case.name}: has no lines, and so no power flow or grid state")
         joined = {bus for line in case.lines for bus in (line.from_bus, line.to_bus)}
         buses = [node.name for node in network.nodes if node.name in joined]
         at = {name: index for index, name in enumerate(buses)}

@@ -64,9 +64,9 @@ def running_cost(unit: Unit, flow: Floats, on: Floats, step_h: float) -> Floats:
     if unit.cost_lines:
         hourly = hourly + np.max([a * flow + b * on for a, b in unit.cost_lines], axis=0)
     cost = hourly * step_h
-    if unit.switching and unit.switching.startup_cost:
-        starts = np.diff(on, prepend=float(unit.switching.initially_on)) > 0
-        cost = cost + unit.switching.startup_cost * starts
+    if (rules := unit.switching) and (rules.startup_cost or rules.shutdown_cost):
+        change = np.diff(on, prepend=float(rules.initially_on))
+        cost = cost + rules.startup_cost * (change > 0) + rules.shutdown_cost * (change < 0)
     return np.asarray(cost)
 
 

@@ -38,7 +38,8 @@ def _structure(network: Network) -> object:
             (
                 (u.name, u.ports, u.capacity, u.minimum, u.cost_lines, u.part_load, u.ramp_per_h),
                 u.seller,
-                (s := u.switching) and (s.min_up_h, s.min_down_h, s.startup_cost > 0),
+                (s := u.switching)
+                and (s.min_up_h, s.min_down_h, s.startup_cost + s.shutdown_cost > 0),
             )
             for u in network.units
         ],

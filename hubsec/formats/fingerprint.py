@@ -12,6 +12,7 @@ from hubsec import __version__
 # only where they are used. A profile's calendar and height come with its values, and never count.
 _ADDED = {
     "Case": ("connections", "billing"),
+    "Commitment": ("shutdown_cost",),
     "Source": ("minimum",),
     "Converter": ("inputs",),
     "Store": ("cyclic",),

@@ -89,7 +89,8 @@ def _as_planned(case: Case, design: Design, steps: slice) -> Case:
     for store in case.stores:
         ends = levels[store.name].to_numpy()[[steps.start - 1, steps.stop - 1]]
         initial, final = ends.clip(store.minimum, store.capacity).tolist()
-        stores.append(store.replace(initial=initial, final=final))
+        opened = {"cyclic": False} if store.cyclic else {}
+        stores.append(store.replace(initial=initial, final=final, **opened))
     return case.replace(stores=stores)
 
 

@@ -22,6 +22,7 @@ class Commitment(Definition):
     min_down_h: NonNegative = 0.0
     initially_on: Flag = False
     initial_hours: NonNegative | None = None
+    shutdown_cost: NonNegative = 0.0
 
 
 def switching(commitment: Commitment | None) -> Switching | None:

@@ -44,6 +44,7 @@ class Switching:
     min_down_h: float = 0.0
     initially_on: bool = False
     initial_hours: float = math.inf
+    shutdown_cost: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,8 @@ def steps_in(hours: float, step_h: float) -> int:
 
 
 def _has_memory(unit: Unit, rules: Switching) -> bool:
-    return bool(rules.startup_cost or rules.min_up_h or rules.min_down_h or unit.ramp_per_h)
+    priced = rules.startup_cost or rules.shutdown_cost
+    return bool(priced or rules.min_up_h or rules.min_down_h or unit.ramp_per_h)
 
 
 def declare(model: Equations, unit: Unit) -> None:
@@ -53,5 +54,5 @@ def load(numbers: Numbers, unit: Unit, rules: Switching) -> None:
     numbers.variable(unit.name, "on", lower, upper, cost=unit.hourly_cost * numbers.step_h)
     if _has_memory(unit, rules):
         numbers.variable(unit.name, "start", 0.0, 1.0, cost=rules.startup_cost)
-        numbers.variable(unit.name, "stop", 0.0, 1.0)
+        numbers.variable(unit.name, "stop", 0.0, 1.0, cost=rules.shutdown_cost)
         numbers.bound(unit.name, "switching", was, was, step=0)

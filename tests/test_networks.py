@@ -189,6 +189,7 @@ def pypsa_site():
     n.add("Generator", "river", bus="d", p_nom=5, p_set=[1, 2, 3, 0, 2, 1], marginal_cost=99)
     n.add("Generator", "shed", bus="b", p_nom=1e5, sign=1e-3, marginal_cost=1)
     rules = {"committable": True, "p_min_pu": 0.4, "start_up_cost": 300, "min_up_time": 3}
+    rules["shut_down_cost"] = 120
     n.add("Generator", "peaker", bus="b", p_nom=25, marginal_cost=90, stand_by_cost=40, **rules)
     n.add("Generator", "gas", bus="gas", p_nom=np.inf, marginal_cost=25)
     n.add("Generator", "vent", bus="heat", p_nom=2, p_min_pu=-1, p_max_pu=0, marginal_cost=-3)
@@ -301,7 +302,7 @@ def small(folder, **files):
     [
         {},
         {
-            "generators": "name;bus;P_nom;marginal_cost\r\ngrid;site;9;10,5\r\n;;;\r\n".encode(
+            "generators": "name;bus;P nom;marginal_cost\r\ngrid;site;9;10,5\r\n;;;\r\n".encode(
                 "utf-16"
             )
         },
@@ -326,7 +327,8 @@ def with_generator(**values):
         ({"generators-marginal_cost-pw": "x\n"}, "generators: a piecewise marginal_cost has no"),
         ({"snapshots": ",snapshot,stores\n0,a,1\n1,b,2\n"}, "stores weighting that changes"),
         ({"snapshots": ",snapshot\n0,01/02/2030\n1,02/02/2030\n"}, 'write "01/02/2030" in the'),
-        (with_generator(committable=True, shut_down_cost=5), '"grid": shut_down_cost has no'),
+        (with_generator(maintainable=True), '"grid": maintainable has no'),
+        ({"snapshots": ",snapshot,objective\n0,a,\n1,b,2\n"}, '"a": objective is missing'),
         (with_generator(ramp_limit_up=0.1), '"grid": a ramp_limit_up that differs'),
         (with_generator(e_sum_max=4), '"grid": e_sum_max has no'),
         ({"generators-p_min_pu": ",grid\n0,0.1\n1,0.2\n"}, '"grid": this change of its lowest'),

@@ -29,7 +29,7 @@ class Grid:
         with net.options.reading():
             self._t_model = net.options.text("trafo_model", "t") != "pi"
         with net.settings.reading():
-            self._hertz = net.settings.positive("f_hz", 50.0)
+            self._hertz = net.settings.positive("f_hz")
         couplers = self._read_switches()
         joined = [(one, other) for row, one, other in couplers if row.number("z_ohm", 0.0) <= 0]
         self._merged = islands(net.running("bus"), joined)

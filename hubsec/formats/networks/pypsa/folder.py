@@ -24,7 +24,7 @@ def read_folder(folder: Path) -> Stored:
         raise InputError("is not a folder from PyPSA's export_to_csv_folder: it has no buses.csv")
     attributes = _records(files["network"]) if "network" in files else []
     snapshots = _records(files["snapshots"]) if "snapshots" in files else [{"name": "now"}]
-    for record in snapshots:  # before version 1, the first column held the snapshots themselves
+    for record in snapshots:  # in older files, the first column holds the snapshots themselves
         record.setdefault("snapshot", record["name"])
     stored = Stored(attributes[0] if attributes else {}, snapshots)
     labels = [record["snapshot"] for record in snapshots]
@@ -81,15 +81,16 @@ def _use_decimal_points(rows: list[tuple[int, list[str]]]) -> None:
 def _records(path: Path) -> Records:
     with located(path.name):
         header, rows = _cells(path)
-        # PyPSA's attributes are in lower case; a user's own column must not replace one.
-        keys = [key if key.lower() in header else key.lower() for key in header]
+        # "P nom" is taken for p_nom, unless that is there too.
+        usual = ["_".join(key.lower().split()) for key in header]
+        keys = [key if own in header else own for key, own in zip(header, usual, strict=True)]
         if "name" in keys[1:] and keys[0] != "scenario" and path.stem in TABLES:
             raise InputError("name must be the first column")
         return [dict(zip(keys, row, strict=True)) | {"name": row[0]} for _, row in rows]
 
 
 def _series(path: Path, snapshots: list[str]) -> Columns:
-    """Its rows are labelled by position or, before version 1, by snapshot."""
+    """Its rows are labelled by position or, in older files, by snapshot."""
     with located(path.name):
         header, rows = _cells(path)
         if len(rows) != len(snapshots):

@@ -18,7 +18,7 @@ _NAMED = (
     *("lines", "transformers", "shunt_impedances", "loads"),
     *("generators", "links", "stores", "storage_units"),
 )
-_LIKE_A_DATE = re.compile(r"\d+[-/. ]\w+[-/. ]\d+")
+_LIKE_A_DATE = re.compile(r"\d+[-/. ]\w+[-/. ]\d+|\d{5}\.\d+$")  # or a spreadsheet's day number
 
 
 class Component(Row):
@@ -147,8 +147,8 @@ class Model:
         for row in rows:
             with row.reading():
                 only = row.positive("weightings", 1.0)  # before version 0.18
-                hours.append(row.positive("stores", only))
-                weights.append(row.number("objective", only))
+                hours.append(row.positive("stores") if "stores" in row.values else only)
+                weights.append(row.number("objective") if "objective" in row.values else only)
         self.steps, self.step_h = len(rows), hours[0]
         if not np.allclose(hours, self.step_h, rtol=1e-9, atol=0):
             refuse("a stores weighting that changes over time", "steps must be of one length")

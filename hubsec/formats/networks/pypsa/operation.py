@@ -65,10 +65,10 @@ def bounds(row: Component, size: float) -> tuple[Floats, Floats]:
 
 def commitment(model: Model, row: Component) -> Entry:
     """PyPSA counts its times in snapshots."""
-    row.require_defaults(shut_down_cost=0.0)
     up, down = row.number("up_time_before", 1.0), row.number("down_time_before", 0.0)
     rules = {
         "startup_cost": row.constant("start_up_cost", 0.0),
+        "shutdown_cost": row.constant("shut_down_cost", 0.0),
         "min_up_h": row.number("min_up_time", 0.0) * model.step_h,
         "min_down_h": row.number("min_down_time", 0.0) * model.step_h,
         "initially_on": up > 0 and not down,

@@ -23,7 +23,7 @@ Matrix: TypeAlias = Any
 LinearMap: TypeAlias = Any
 """A numpy array, or where that would be large, an operator that has only `@`, `T` and `shape`."""
 
-_BLOCK_VALUES = 2**17  # this many stay in the processor's cache
+_BLOCK_VALUES = 2**18  # this many stay in the processor's cache
 
 inner = njit(
     fastmath=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False

@@ -143,7 +143,8 @@ class Wiring:
     def _balance_rows(self) -> tuple[_Entries, Floats]:
         """The rows, and the constant that phase shifters add to each."""
         network, at = self.network, self.network.node_index
-        loops, outward = network.loops(), {outward for outward, _ in self.links.values()}
+        loops = network.short_loops() if self.large else network.loops()
+        outward = {outward for outward, _ in self.links.values()}
         rows: _Entries = {}
         for index, demand in enumerate(network.demands):
             rows[at[demand.node], index] = -1.0

@@ -1,6 +1,6 @@
 """A case as general parts over one timeline."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, TypeAlias
@@ -138,12 +138,46 @@ class Network:
 
     def loops(self) -> list[dict[int, float]]:
         """Return independent loops of electric lines, each as index to direction (1 or -1)."""
-        neighbours: dict[str, list[tuple[int, str, float]]] = {node.name: [] for node in self.nodes}
-        wires = [(index, line) for index, line in enumerate(self.lines) if line.electric]
-        for index, line in wires:
+        return list(self._tree_loops().values())
+
+    def short_loops(self) -> list[dict[int, float]]:
+        """Return as many loops, but with fewer lines, so that their equations are sparser.
+
+        Each line outside the trees is closed by the shortest way back over the trees and over
+        those lines that were closed before it.
+        """
+        tree_loops, loops = self._tree_loops(), []
+        in_trees = (k for k, line in enumerate(self.lines) if line.electric and k not in tree_loops)
+        neighbours = self._neighbours(in_trees)
+        for index in sorted(tree_loops, key=lambda k: len(tree_loops[k])):
+            line = self.lines[index]
+            ways: dict[str, dict[int, float]] = {line.end: {index: 1.0}}
+            queue = [line.end]
+            for here in queue:
+                for other, there, direction in neighbours[here]:
+                    if there not in ways:
+                        ways[there] = ways[here] | {other: direction}
+                        queue.append(there)
+                if line.start in ways:
+                    break
+            loops.append(ways[line.start])
             neighbours[line.start].append((index, line.end, 1.0))
             neighbours[line.end].append((index, line.start, -1.0))
-        # Breadth-first trees keep the loops short; each line outside them closes one.
+        return loops
+
+    def _neighbours(self, lines: Iterable[int]) -> dict[str, list[tuple[int, str, float]]]:
+        """For each node, those of `lines` that meet it, with their far ends and directions."""
+        neighbours: dict[str, list[tuple[int, str, float]]] = {node.name: [] for node in self.nodes}
+        for index in lines:
+            line = self.lines[index]
+            neighbours[line.start].append((index, line.end, 1.0))
+            neighbours[line.end].append((index, line.start, -1.0))
+        return neighbours
+
+    def _tree_loops(self) -> dict[int, dict[int, float]]:
+        """The loop that each electric line outside the breadth-first trees closes."""
+        wires = [index for index, line in enumerate(self.lines) if line.electric]
+        neighbours = self._neighbours(wires)
         paths: dict[str, dict[int, float]] = {}
         for root in sorted(neighbours, key=lambda name: -len(neighbours[name])):
             if root in paths:
@@ -154,10 +188,10 @@ class Network:
                     if there not in paths:
                         paths[there] = paths[here] | {index: direction}
                         queue.append(there)
-        loops = []
-        for index, line in wires:
-            out, back = paths[line.start], paths[line.end]
+        loops = {}
+        for index in wires:
+            out, back = paths[self.lines[index].start], paths[self.lines[index].end]
             if index not in out and index not in back:
-                loop = {i: sign for i, sign in out.items() if i not in back}
-                loops.append(loop | {index: 1.0} | {i: -s for i, s in back.items() if i not in out})
+                loop = {i: sign for i, sign in out.items() if i not in back} | {index: 1.0}
+                loops[index] = loop | {i: -sign for i, sign in back.items() if i not in out}
         return loops

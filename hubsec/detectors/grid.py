@@ -195,11 +195,8 @@ class GridModel:
         residuals = grid.lightened(found.residuals)
         if not self.rest:
             return Findings(residuals, expected, faults)
-        rest, columns = (
-            self.rest.examine(stream.select(self.rest.channels), memory["rest"]),
-            self.rest_columns,
-        )
-        switches = np.full(faults.shape, -1, dtype=np.int16)
+        rest = self.rest.examine(stream.select(self.rest.channels), memory["rest"])
+        columns, switches = self.rest_columns, np.full(faults.shape, -1, dtype=np.int16)
         if rest.expected is not None:
             expected[:, columns] = np.where(columns < tied, expected[:, columns], rest.expected)
         if rest.faults is not None:
@@ -214,9 +211,8 @@ class GridModel:
         evidence, reported = memory["evidence"], memory["reported"]
         for line in np.flatnonzero(found.tripped.any(axis=0) | (evidence > 0)):
             channel = self.grid.trip_channels[line]
-            for row, gain in enumerate(
-                np.where(found.tripped[:, line], found.trip_gain, 0.0).tolist()
-            ):
+            gains = np.where(found.tripped[:, line], found.trip_gain, 0.0)
+            for row, gain in enumerate(gains.tolist()):
                 total = min(max(evidence[line] + gain - _TRIP_CHANCE, 0.0), 2 * _TRIP_CERTAIN)
                 standing = total > (0.0 if reported[line] else _TRIP_CERTAIN)
                 if standing:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -55,63 +56,58 @@ class GridTraining(PhysicsTraining):
         exact: bool = False,
     ) -> None:
         grid.require_impedances()
-        circuit, recorded = grid.circuit, plant_seed is None and not exact
+        recorded = plant_seed is None and not exact
         ties = tie_channels(stream.channels, grid.meter_names(network)) if ties is None else ties
         stream, checks, left_out = usable(stream, _MOST_CHANNELS), None, tuple[Stretch, ...]()
         ties = _among(ties, stream)
-        channels = GridChannels.of(circuit, ties)
-        if not channels.names:
+        if not (on_grid := GridChannels.of(grid.circuit, ties).names):
             raise InputError("no meter of the grid has enough values to learn from")
-        own, outside = stream.select(channels.names), _others(stream.channels, channels.names)
+        own = stream.select(on_grid)
         if recorded:
             own, checks, left_out = screened(own, _MOST_CHANNELS)
-            channels = GridChannels.of(circuit, _among(ties, own))
             # The equations hold at loads that the history never saw.
             checks.limits.low[:], checks.limits.high[:] = -np.inf, np.inf
+        channels = GridChannels.of(grid.circuit, _among(ties, own))
         meters, held_out, contradictions = _grid_meters(grid, channels, metering, own, exact=exact)
-        names, tied = (*channels.names, *outside), len(channels.names)
-        windows = (
-            np.sqrt(WINDOWS)[:, None] * np.ones(tied)
-            if exact
-            else sum_scales(held_out, np.full(tied, _DRIFT))
-        )
-        deviation, bias = _detectable(meters, own, windows)
-        coverage = Coverage(
-            dict(zip(channels.names, bias, strict=True)),
-            _absent(grid, network, ties),
-            (),
-            contradictions,
-            left_out,
-        )
-        rest = _rest_training(stream, network, grid, metering, ties, outside, recorded=recorded)
-        noise, model = np.zeros(tied) if exact else _drift_noise(held_out), None
-        if rest:
-            assert isinstance(rest.model, PhysicsModel | LearnedModel)
-            model, seen = rest.model, rest.coverage(rest.false_alarms_per_day)
-            names = (*channels.names, *_others(model.channels, channels.names))
-            columns = np.array([names.index(name) for name in model.channels])
-            its_noise = (
-                rest._drift_noise if isinstance(rest, PhysicsTraining) else 0 * rest._held_out[0]
-            )
-            held_out = in_blocks(held_out, rest._held_out, columns, len(names))
-            windows = in_blocks(windows, model.norms.scales[:, :-1], columns, len(names), np.inf)
-            noise = in_blocks(noise[None], its_noise[None], columns, len(names))[0]
-            deviation = np.append(deviation, rest.meters.floor[columns >= tied])
-            coverage = Coverage(
-                seen.smallest_bias | coverage.smallest_bias,
-                coverage.absent,
-                seen.outside if isinstance(model, PhysicsModel) else model.channels,
-                coverage.contradictions + seen.contradictions,
-                coverage.left_out + seen.left_out,
-            )
-        norms = norms_with_energy(drifted(held_out, noise), windows)
-        whole = GridModel(names, stream.step_s, meters, model, norms, plant_seed, checks)
-        self._adopt(stream, whole, held_out, Meters.unknown(names, deviation), seed)
-        self._drift_noise, self._coverage = noise, coverage
-        if noise.any():
-            self.calibrations = ("calibration", "drifted")
+        part = _grid_part(meters, own, held_out, exact=exact)
         for text in contradictions:
             warnings.warn(text, HubsecWarning, stacklevel=2)
+        absent = _absent(grid, network, ties)
+        coverage = Coverage(part.smallest_bias, absent, (), contradictions, left_out)
+
+        outside, model = _others(stream.channels, on_grid), None
+        if rest := _rest_training(
+            stream, network, grid, metering, ties, outside, recorded=recorded
+        ):
+            assert isinstance(rest.model, PhysicsModel | LearnedModel)
+            model, seen = rest.model, rest.coverage(rest.false_alarms_per_day)
+            part = _with_rest(part, rest, model)
+            coverage = Coverage(
+                seen.smallest_bias | coverage.smallest_bias,
+                absent,
+                seen.outside if isinstance(model, PhysicsModel) else model.channels,
+                contradictions + seen.contradictions,
+                left_out + seen.left_out,
+            )
+        norms = norms_with_energy(drifted(part.held_out, part.noise), part.windows)
+        whole = GridModel(part.channels, stream.step_s, meters, model, norms, plant_seed, checks)
+        self._adopt(
+            stream, whole, part.held_out, Meters.unknown(part.channels, part.deviation), seed
+        )
+        self._drift_noise, self._coverage = part.noise, coverage
+        if part.noise.any():
+            self.calibrations = ("calibration", "drifted")
+
+
+class _Part(NamedTuple):
+    """Some channels, and what is normal for the columns of their residuals."""
+
+    channels: tuple[str, ...]
+    deviation: Floats  # by channel: the error that moves its residual by 1
+    smallest_bias: dict[str, float | None]  # that keeps an alarm on
+    held_out: Floats  # rows by columns
+    windows: Floats  # windows by columns: the usual size of a sum
+    noise: Floats  # by column: what stands in for errors that the history lacked
 
 
 def _among(ties: Sequence[Tie], stream: Stream) -> list[Tie]:
@@ -134,34 +130,22 @@ def _grid_meters(
 ) -> tuple[GridMeters, Floats, tuple[str, ...]]:
     """The grid's part of the model, its held-out residuals, and where the history is far off."""
     circuit, readings = grid.circuit, channels.read(grid.circuit, stream)
-    accuracy, contradictions = (
-        Accuracy.nominal(circuit, channels.meters, metering),
-        tuple[str, ...](),
-    )
-    halves = [(circuit, accuracy)] * 2
+    accuracy = Accuracy.nominal(circuit, channels.meters, metering)
+    halves, contradictions = [(circuit, accuracy)] * 2, tuple[str, ...]()
     if not exact:
-        fitted = fit_grid(grid, channels, accuracy, readings)
-        (circuit, accuracy, _), contradictions = fitted.whole, fitted.contradictions
-        channels, readings = (
-            channels._replace(scales=channels.scales * fitted.factors),
-            readings * fitted.factors,
-        )
-        halves = [(each.circuit, each.accuracy) for each in fitted.halves]
-    values = accuracy.corrected(readings[:: len(readings) // PIECE + 1])
+        whole, fits, factors, contradictions = fit_grid(grid, channels, accuracy, readings)
+        circuit, accuracy = whole.circuit, whole.accuracy
+        channels = channels._replace(scales=channels.scales * factors)
+        halves = [(each.circuit, each.accuracy) for each in fits]
+    values = accuracy.corrected(stream.values[:: len(stream) // PIECE + 1] * channels.scales)
     least = accuracy.deviations(values).min(axis=0)
-    meters = GridMeters(
-        circuit,
-        channels,
-        accuracy,
-        usual_of_rows(circuit, channels.meters, values, least, neighbours=False),
-    )
-    held_out, middle = np.empty(readings.shape, dtype=np.float32), len(stream) // 2
-    for (its_circuit, its_accuracy), (first, end) in zip(
-        halves, ((0, middle), (middle, len(stream))), strict=True
-    ):
+    usual = usual_of_rows(circuit, channels.meters, values, least, neighbours=False)
+    meters = GridMeters(circuit, channels, accuracy, usual)
+    held_out, edges = np.empty(readings.shape, np.float32), (0, len(stream) // 2, len(stream))
+    for k, (its_circuit, its_accuracy) in enumerate(halves):
         without = replace(meters, circuit=its_circuit, accuracy=its_accuracy)
         means = np.zeros(len(channels.names))
-        for rows in without.pieces(first, end):
+        for rows in without.pieces(edges[k], edges[k + 1]):
             held_out[rows] = without.diagnose(stream.values[rows], means)[1].residuals
     some_rows = held_out[:: len(held_out) // PIECE + 1]
     if not exact and some_rows.any():
@@ -170,34 +154,36 @@ def _grid_meters(
     return meters, meters.lightened(held_out), contradictions
 
 
-def _drift_noise(residuals: Floats) -> Floats:
-    """By column, the deviation of noise that stands in for errors which the history lacked.
-
-    Most is added where the readings have next to no noise, as the fit's errors then count.
-    """
-    some_rows = residuals[:: len(residuals) // PIECE + 1]
-    variance = (some_rows**2).sum(axis=0) / np.maximum((some_rows != 0).sum(axis=0), 1)
-    return np.asarray(np.sqrt(np.maximum(1 - variance, 0.0) + _DRIFT_VARIANCE) * (variance > 0))
-
-
-def _detectable(
-    meters: GridMeters, stream: Stream, windows: Floats
-) -> tuple[Floats, list[float | None]]:
-    """By channel: the error that moves its residual by 1, and the least that keeps an alarm on."""
-    values = meters.accuracy.corrected(
-        stream.values[:: len(stream) // 64 + 1] * meters.channels.scales
-    )
-    fit = meters.estimator.fit(values, meters.accuracy.deviations(values))
+def _grid_part(meters: GridMeters, stream: Stream, held_out: Floats, *, exact: bool) -> _Part:
+    (names, _, scales), accuracy = meters.channels, meters.accuracy
+    windows, noise = np.sqrt(WINDOWS)[:, None] * np.ones(len(names)), np.zeros(len(names))
+    if not exact:
+        windows = sum_scales(held_out, np.full(len(names), _DRIFT))
+        # Most is added where the readings have next to no noise, as the fit's errors then count.
+        some_rows = held_out[:: len(held_out) // PIECE + 1]
+        variance = (some_rows**2).sum(axis=0) / np.maximum((some_rows != 0).sum(axis=0), 1)
+        noise = np.sqrt(np.maximum(1 - variance, 0.0) + _DRIFT_VARIANCE) * (variance > 0)
+    values = accuracy.corrected(stream.values[:: len(stream) // 64 + 1] * scales)
+    fit = meters.estimator.fit(values, sigma := accuracy.deviations(values))
     sensitivity = np.quantile(fit.sensitivity, 0.6, axis=0)
     checked = (sensitivity > 0) & (fit.critical.mean(axis=0) < 0.5)
-    noise = np.median(meters.accuracy.deviations(values), axis=0)
-    deviation = np.where(checked, 1 / np.where(checked, sensitivity, 1.0), noise) / np.abs(
-        meters.channels.scales
+    deviation = 1 / np.where(checked, sensitivity, 1 / np.median(sigma, axis=0)) / np.abs(scales)
+    biases = DETECTABLE * (windows / WINDOWS[:, None]).min(axis=0) * deviation
+    smallest = {name: float(biases[k]) if checked[k] else None for k, name in enumerate(names)}
+    return _Part(names, deviation, smallest, held_out, windows, noise)
+
+
+def _with_rest(part: _Part, rest: HistoryTraining, model: PhysicsModel | LearnedModel) -> _Part:
+    names = (*part.channels, *_others(model.channels, part.channels))
+    columns, count = np.array([names.index(name) for name in model.channels]), len(names)
+    noise = rest._drift_noise if isinstance(rest, PhysicsTraining) else 0 * rest._held_out[0]
+    return part._replace(
+        channels=names,
+        deviation=np.append(part.deviation, rest.meters.floor[columns >= len(part.channels)]),
+        held_out=in_blocks(part.held_out, rest._held_out, columns, count),
+        windows=in_blocks(part.windows, model.norms.scales[:, :-1], columns, count, np.inf),
+        noise=in_blocks(part.noise[None], noise[None], columns, count)[0],
     )
-    bias = DETECTABLE * (windows / WINDOWS[:, None]).min(axis=0) * deviation
-    return deviation, [
-        float(each) if seen else None for each, seen in zip(bias, checked, strict=True)
-    ]
 
 
 def _rest_training(

@@ -143,12 +143,8 @@ def tabulate(
 ) -> tuple[dict[str, pd.DataFrame], dict[str, pd.Series]]:
     """Some rows' part of each table of a `StateEstimate`, and of its counts."""
     (confidence, threshold), first, last = limits, found.first, found.last
-    circuit, names, time = (
-        estimator.circuit,
-        np.array(channels.names, object),
-        stream.time.rename("time"),
-    )
-    buses = len(circuit.buses)
+    circuit, buses = estimator.circuit, len(estimator.circuit.buses)
+    names, time = np.array(channels.names, object), stream.time.rename("time")
     state = np.where(last.unobservable | ~last.converged[:, None], np.nan, last.state)
     estimates = np.where(last.converged[:, None], last.estimates / channels.scales, np.nan)
     marks: dict[str, tuple[Any, Sequence[str]]] = {

@@ -76,7 +76,7 @@ def week(cases=("single-hub", "smart-island", "ieee14")):
     return {"week": found}
 
 
-def look_ahead(hours=48):
+def look_ahead(hours=36):
     """Realised costs with a look-ahead of 6 hours, and with every plan made to the end."""
     found = {}
     for name, step_h in (("single-hub", 0.25), ("smart-island", 1.0)):

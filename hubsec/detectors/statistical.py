@@ -80,10 +80,14 @@ class Glr(Detector):
 def _glr(shifts: Floats, energy: Floats, charge: float) -> Floats:
     scores = np.zeros(len(shifts))
     for t in range(len(shifts)):
+        score = 0.0
         for w in range(shifts.shape[1]):
             total, best = charge, max(energy[t, w], 0.0) ** 2 / 2 + charge / 2
             for rank in range(shifts.shape[2]):
+                if rank and not shifts[t, w, rank]:
+                    break
                 total += shifts[t, w, rank] ** 2 / 2 - charge
                 best = max(best, total)
-            scores[t] = max(scores[t], best)
+            score = max(score, best)
+        scores[t] = score
     return scores

@@ -20,6 +20,7 @@ from hubsec.optimize.lanes import (
     load,
     loop,
     padded_rows,
+    prefetch,
     read_only,
     repeated,
     single,
@@ -172,10 +173,10 @@ def _weigh_energy(
 
     Returns whether the energy is notable, and now watched.
     """
-    width, strongest = totals.shape[1] - 1, _NOTABLE
+    width, latest, strongest = totals.shape[1] - 1, totals[now, -1], _NOTABLE
     for w in range(len(WINDOWS)):
-        then = np.uint64(now - WINDOWS[w] + RING * (now < WINDOWS[w]))
-        firsts[w], rise = then * (width + 1), totals[now, width] - totals[then, width]
+        then = now - WINDOWS[w] + RING * (now < WINDOWS[w])
+        firsts[w], rise = then * (width + 1), latest - totals[then, width]
         energy[w] = rise * weights.energy[w]
         if abs(energy[w]) > strongest:
             strongest, watch[0, width] = abs(energy[w]), rise / WINDOWS[w]
@@ -235,6 +236,8 @@ def _scan(
             totals[now, i] = latest[i] = totals[last, i] + residuals[t, i]
         totals[now, width] = totals[last, width] + row_energy[t]
         for i in range(0, len(room.best), LANES):
+            prefetch(residuals, (t + 2) * width + i)
+            prefetch(residuals, (t + 2) * width + i + LANES // 2)
             store(room.best, i, repeated(np.float32(0.0)))
         watching |= _weigh_energy(totals, now, weights, watch, room.firsts, energy[t])
         if peaks_first:

@@ -29,6 +29,7 @@ _HOLD = 40.0  # samples for which an event stays free after it last moved
 _LARGE = 6.0  # deviations in one sample
 FREE = 1e6
 _WINDOWS = tuple((2**k, 2 ** (k / 2)) for k in range(HISTORY.bit_length()))  # each with its root
+_WEIGHTS = np.array([1 / root for _, root in _WINDOWS])
 
 # Columns of the table of events.
 VARIANCE, HOLD, DRIFT, FRESH = range(4)
@@ -78,23 +79,35 @@ def explain(whitened: Floats, directions: Floats, causes: Causes, count: int, re
 
 
 @inlined
+def _largest_move(along: Floats, sums: Floats, now: int, count: int) -> float:
+    """The most that any of `LANES` or more events has moved in any window, in deviations."""
+    size, highest = sums.shape[1], repeated(0.0)
+    for start in range(0, count, LANES):
+        j = min(start, count - LANES)  # the last lanes overlap those before them
+        column = size - count + j
+        latest = load(along, j) + load(sums, now % HISTORY * size + column)
+        for power in range(len(_WEIGHTS)):
+            before = load(sums, (now + 1 - (1 << power)) % HISTORY * size + column)
+            highest = larger(abs(latest - before) * repeated(_WEIGHTS[power]), highest)
+    return largest(highest)
+
+
+@inlined
 def _strongest_event(
     along: Floats, sums: Floats, now: int, events: Floats
 ) -> tuple[int, int, float]:
     """The event that has moved furthest past `TRIGGER`, or -1, with its window and strength."""
-    first = sums.shape[1] - len(events)
-    event, window, strength = -1, 1, TRIGGER
-    latest = sums[now % HISTORY, first:]
+    first, event, window, strength = sums.shape[1] - len(events), -1, 1, TRIGGER
+    if len(events) >= LANES and _largest_move(along, sums, now, len(events)) < 0.999 * TRIGGER:
+        return event, window, strength
     # Two large steps at once are far likelier an attack, such as load moved between buses.
     for j in range(len(events)):
         if events[j, FRESH] > 0:
             return event, window, strength
+    latest = sums[now % HISTORY, first:]
     for width, root in _WINDOWS:
         before = sums[(now + 1 - width) % HISTORY, first:]
-        passed = False  # this loop has no branch, so it is quick to find that nothing moved
         for j in range(len(events)):
-            passed |= abs(along[j] + latest[j] - before[j]) > strength * root
-        for j in range(len(events) if passed else 0):
             size = abs(along[j] + latest[j] - before[j])
             if size > strength * root and events[j, HOLD] <= 0:
                 event, window, strength = j, width, size / root

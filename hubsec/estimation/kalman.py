@@ -13,11 +13,7 @@ samples for which it has done so, and stops now and then for the estimator to ch
 """
 
 import math
-from functools import lru_cache
 from threading import get_ident
-from typing import NamedTuple
-
-import numpy as np
 
 from hubsec.estimation.causes import (
     FRESH,
@@ -25,7 +21,6 @@ from hubsec.estimation.causes import (
     HISTORY,
     MOST_CAUSES,
     VARIANCE,
-    Causes,
     add_cause,
     begin_event,
     explain,
@@ -33,21 +28,16 @@ from hubsec.estimation.causes import (
     next_cause,
 )
 from hubsec.estimation.gains import Gains
+from hubsec.estimation.innovations import Room, leave_out, predict, room_for, standardise
 from hubsec.optimize.lanes import (
     LANES,
-    aligned_zeros,
     copy,
     inlined,
     kernel,
-    larger,
     load,
     loop,
-    padded,
-    prefetch,
     read_only,
-    repeated,
     store,
-    total,
 )
 from hubsec.optimize.packed import BATCH, multiply, multiply_batch
 from hubsec.support import Bools, Floats, Ints
@@ -55,36 +45,6 @@ from hubsec.support import Bools, Floats, Ints
 __all__ = ["FRESH", "GATE", "HISTORY", "PATIENCE", "run"]
 
 PATIENCE = 32  # samples with meters left out, after which the filter may have diverged
-_LARGEST = 1e5  # deviations; an innovation is cut off there
-
-
-class _Room(NamedTuple):
-    """Working vectors, padded with zeros. Those of two axes have a row for each of a batch."""
-
-    state: Floats
-    predicted: Floats
-    change: Floats  # of the state
-    rest: Floats  # what the causes leave of the whitened innovations
-    summed: Floats
-    before: Floats  # the state before each sample
-    scaled: Floats  # innovations over their deviations
-    whitened: Floats
-    along: Floats  # the size of the rest in each event's direction
-    work: Floats  # in single precision
-    causes: Causes
-
-
-@lru_cache(maxsize=16)
-def _room(meters: int, states: int, events: int, thread: int) -> tuple[Floats, _Room]:
-    """One block of memory, and the vectors in it. Each thread keeps its own between calls."""
-    size, most = padded(max(meters, states, events)), meters + events + MOST_CAUSES
-    block = aligned_zeros((5 + 4 * BATCH) * size).reshape(-1, size)
-    state, predicted, change, rest, summed = block[:5]
-    before, scaled, whitened, along = block[5:].reshape(4, BATCH, size)
-    work = aligned_zeros(BATCH * size // 2).view(np.float32)
-    causes = Causes(np.empty(most, np.int64), np.empty(most), np.empty(most))
-    vectors = state, predicted, change, rest, summed, before, scaled, whitened, along
-    return block, _Room(*vectors, work, causes)
 
 
 @kernel
@@ -93,54 +53,6 @@ def _any(values: Floats | Bools) -> bool:
     for i in range(len(values)):
         found |= values[i] > 0
     return found
-
-
-@inlined
-def _predict(gains: Gains, room: _Room) -> None:
-    """Move the state on by one sample, and predict the readings' deviations from schedule."""
-    state, stores, only = room.state, len(gains.drive), np.int64(0)
-    for i in range(0, len(gains.decay), LANES):
-        store(state, i, load(state, i) * load(gains.decay, i))
-    multiply(state, gains.inflow, only, room.work, room.change)
-    for k in range(stores):
-        at = gains.jumps.shape[1] - stores + k
-        state[at] = min(max(state[at] + room.change[k] + gains.drive[k], 0.0), gains.capacity[k])
-    multiply(state, gains.observe, only, room.work, room.predicted)
-
-
-@inlined
-def _standardise(
-    reading: Floats, gains: Gains, rung: int, predicted: Floats, scaled: Floats, estimate: Floats
-) -> bool:
-    """Fill the estimated reading and the scaled innovations. Returns whether all are usable."""
-    for i in range(len(reading)):
-        scaled[i] = reading[i]
-    variance, squares = gains.model_variance[rung], repeated(0.0)
-    for i in range(0, len(variance), LANES):
-        for line in (i, i + LANES // 2):  # those of the next sample, which come from far away
-            prefetch(reading, len(reading) + line)
-            prefetch(estimate, len(reading) + line)
-        expected = load(predicted, i) + load(gains.offset, i)
-        noise = larger(repeated(gains.noise) * abs(expected), load(gains.noise_floor, i))
-        innovation = (load(scaled, i) - expected) / math.sqrt(load(variance, i) + noise * noise)
-        store(predicted, i, expected)
-        store(scaled, i, innovation)
-        squares = squares + innovation * innovation
-    for i in range(len(reading)):
-        estimate[i] = predicted[i]
-    return total(squares) < _LARGEST**2  # not so if one is NaN
-
-
-@kernel
-def _leave_out(reading: Floats, distrusted: Bools, scaled: Floats, causes: Causes) -> int:
-    """Make a cause of each missing or distrusted meter, and return their number."""
-    count = 0
-    for i in range(len(reading)):
-        scaled[i] = 0.0 if math.isnan(scaled[i]) else min(max(scaled[i], -_LARGEST), _LARGEST)
-        if math.isnan(reading[i]) or distrusted[i]:
-            causes.rows[count], causes.ridge[count] = i, 1e-9
-            count += 1
-    return count
 
 
 @kernel
@@ -163,7 +75,7 @@ def _take_quiet(
     rung: int,
     memory: tuple[Floats, Floats, int],
     out: tuple[Floats, Floats],
-    room: _Room,
+    room: Room,
 ) -> int:
     """Filter up to `BATCH` samples as far as they have no cause, and return how many that was.
 
@@ -173,9 +85,9 @@ def _take_quiet(
     state, count = room.state, 0
     while count < len(readings):
         copy(state, room.before[count])
-        _predict(gains, room)
+        predict(gains, room)
         scaled = room.scaled[count]
-        if not _standardise(readings[count], gains, rung, room.predicted, scaled, estimates[count]):
+        if not standardise(readings[count], gains, rung, room.predicted, scaled, estimates[count]):
             break
         multiply(scaled, gains.direct, rung, room.work, room.change)
         for i in range(0, len(gains.decay), LANES):
@@ -205,17 +117,17 @@ def _take_explained(
     rung: int,
     memory: tuple[Floats, Floats, int],
     out: tuple[Floats, Floats],
-    room: _Room,
+    room: Room,
 ) -> bool:
     """Filter one sample with all its causes. Returns whether a meter was too far off."""
     (events, sums, now), (residual, estimate) = memory, out
     scaled, whitened, rest, along = room.scaled[0], room.whitened[0], room.rest, room.along[0]
     directions, lengths, causes = gains.directions[rung], gains.lengths[rung], room.causes
-    _predict(gains, room)
+    predict(gains, room)
     meters, count = len(reading), 0
-    usable = _standardise(reading, gains, rung, room.predicted, scaled, estimate)
+    usable = standardise(reading, gains, rung, room.predicted, scaled, estimate)
     if not usable or _any(distrusted):
-        count = _leave_out(reading, distrusted, scaled, causes)
+        count = leave_out(reading, distrusted, scaled, causes)
     for j in range(len(events)):
         if events[j, VARIANCE] > 0:
             causes.rows[count], causes.ridge[count] = meters + j, 1 / events[j, VARIANCE]
@@ -255,7 +167,7 @@ def _filter(
     distrusted: Bools,
     memory: tuple[Floats, Floats, Ints, int, int],
     out: tuple[Floats, Floats],
-    room: _Room,
+    room: Room,
 ) -> int:
     (events, sums, stuck, age, now), (residuals, estimates) = memory, out
     t, rung, all_trusted, free = 0, 0, not _any(distrusted), _any(events[:, VARIANCE])
@@ -292,7 +204,7 @@ def run(
     Returns the number of samples taken. It stops early when `stuck[0]` reaches `stuck[1]`.
     """
     state, events = memory[:2]
-    vectors, room = _room(len(distrusted), len(state), len(events), get_ident())
+    vectors, room = room_for(len(distrusted), len(state), len(events), get_ident())
     vectors.fill(0.0)
     room.state[: len(state)] = state
     taken: int = _filter(read_only(readings), gains, distrusted, memory[1:], out, room)

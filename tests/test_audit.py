@@ -17,8 +17,9 @@ def consistent_changes(meters):
         sparse.csr_array(each).toarray()
         for each in (physics.readout, physics.balance, physics.accrual)
     )
-    changes = (readout + np.sign(accrual) @ readout) @ null_space(balance)
-    return changes @ null_space(np.vstack([changes[meters.protected], 0 * changes[0]]))
+    rows = readout + np.sign(accrual) @ readout
+    changes = rows @ null_space(np.vstack([balance, rows[meters.protected]]), rcond=1e-10)
+    return np.where(np.abs(changes) > 1e-13, changes, 0.0)  # rank tests must not see rounding
 
 
 def assert_attacks_work(meters, table):

@@ -95,6 +95,11 @@ def test_a_grid_without_costs_is_dispatched_at_its_set_points(tmp_path):
     assert flows[["roofs", "engine", "pump"]].tolist() == pytest.approx([1.5, 1, -2])
 
 
+def test_a_device_without_power_hides_no_attack(tmp_path):
+    idle = {"generators": SMALL["generators"] + "unbuilt,site,0,1\n"}
+    assert hubsec.audit(small(tmp_path, **idle)).security_index == {"use": 2, "grid": 2}
+
+
 def test_a_cost_in_pieces_is_that_of_its_stretches(tmp_path):
     pieces = {"power_type": "p", "element": 0, "et": "ext_grid"}
     pieces["points"] = [[-50, 10, 20], [10, 90, 25]]

@@ -21,6 +21,21 @@ from hubsec.system.timeline import Timeline
 
 FORMAT_VERSION = 1
 
+_POWERS = {
+    "demands": ("rate", "reactive_mvar"),
+    "generators": (
+        "capacity_mw",
+        "min_mw",
+        "setpoint_mw",
+        "setpoint_mvar",
+        "voltage_pu",
+        "cost_per_h",
+    ),
+    "sources": ("capacity", "minimum"),
+    "converters": ("capacity", "minimum"),
+    "stores": ("capacity",),
+}
+
 
 class GridFile(Definition):
     """Another tool's network, whose elements join the case. `demand_profile` scales its loads."""
@@ -49,6 +64,10 @@ def _read_network(path: Path, dc_model: DcModel, profile: str | None = None) -> 
     if dc_model != "matpower":
         raise InputError(f'dc_model "{dc_model}" is for MATPOWER files only')
     data = read_pandapower(path) if suffix == ".json" and not path.is_dir() else read_pypsa(path)
+    # A device without any power gets no meter, so it would pass for a flow that can change unseen.
+    for section, powers in _POWERS.items():
+        if section in data:
+            data[section] = [each for each in data[section] if any(map(each.get, powers))]
     loads = [each for each in data["demands"] if not each.get("constant_impedance")]
     for load, key in product(loads if profile else (), ("rate", "reactive_mvar")):
         if isinstance(load.get(key), dict):

@@ -97,7 +97,7 @@ def _warm_cache(folder):
 def sizes(buses=BUSES):
     """For each size: simulate an hour, train on six, and score an hour of 1 s readings.
 
-    Simulating and training include the imports, reading the case and dispatching it.
+    Both simulating and training dispatch the case; simulating includes the imports too.
     """
     found = {}
     with tempfile.TemporaryDirectory() as name:

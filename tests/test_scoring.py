@@ -35,9 +35,9 @@ def test_every_row_of_evidence_matches_its_definition(width, uniform):
 
 @pytest.mark.parametrize("kind", ["bias", "noise", "coordinated"])
 def test_score_gives_exactly_the_scores_of_detect_in_any_pieces(island, island_glr, kind):
-    stream = hubsec.simulate(island, kind, hours=1.5, strength="medium").stream
+    stream = hubsec.simulate(island, kind, hours=2.5, strength="medium").stream
     stream.values[100:140, 3] = np.nan
-    rows = np.r_[0:900, 899, 850, 905:5400]  # a repeat, a step back and a gap
+    rows = np.r_[0:900, 899, 850, 905:9000]  # a repeat, a step back and a gap
     stream = hubsec.Stream(stream.time[rows], stream.channels, stream.values[rows])
     run = island_glr.start()
     edges = [0, 1, 2, 5, 14, 900, 901, 903, 3333, len(stream)]

@@ -22,6 +22,8 @@ from hubsec.support import Bools, Floats, Ints, Memory
 from hubsec.system.stream import Stream, microseconds
 
 SUSPICIOUS = 4.0  # deviations from which a channel is named beside the likeliest one
+_READINGS = 3 * 2**19  # numbers that are scored at once: fewer pieces cost less Python
+_EVIDENCE = 64  # about what a row's evidence adds to them
 _NEVER = np.iinfo(np.int64).min  # earlier than any time
 
 
@@ -155,8 +157,9 @@ def scores_of(rule: Rule, stream: Stream) -> Floats:
     times = microseconds(stream.time)
     fresh = times > np.maximum.accumulate(np.append(_NEVER, times))[:-1]
     found: list[Floats] = [np.zeros(1)]  # for rows that come before any with a time
-    for first in range(0, len(stream), PIECE):
-        rows = slice(first, first + PIECE)
+    size = max(PIECE, _READINGS // (len(stream.channels) + _EVIDENCE))
+    for first in range(0, len(stream), size):
+        rows = slice(first, first + size)
         if fresh[rows].any():
             piece = undone(stream[rows].where(fresh[rows]), rule.changes)
             evidence = observer.observe(piece, detail)

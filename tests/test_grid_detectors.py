@@ -290,3 +290,18 @@ def test_dc_models_tell_a_trip_from_a_zeroed_meter_too(fitted, tmp_path):
     assert "line 2-4 is out of service" in found.incidents()["relation"][0]
     found = detector.detect(zeroed)
     assert found.alarm[20:].all() and "line trip" not in set(found.incidents()["kind"])
+
+
+def test_noisy_line_meters_that_pass_zero_are_no_trips(tmp_path):
+    case = pypower_plant.shipped("case30")
+    case["branch"][:, 5] = 450.0  # the noise floor follows the rating, and is above some flows
+    grid = hubsec.Environment(
+        case=pypower_plant.write(case, tmp_path / "a.m"),
+        meters={"sample_s": 60.0},
+        calibration_days=4.0,
+    )
+    attacked = hubsec.simulate(grid, "bias", hours=12, meters=("line.1-2",))
+    found = hubsec.train(environment=grid).detect(attacked.stream)
+    assert found.alarm[attacked.labels > 0].all() and "line trip" not in set(
+        found.incidents()["kind"]
+    )

@@ -31,27 +31,37 @@ _ROUNDS = 3
 
 @dataclass(frozen=True, eq=False)
 class Topology:
-    """The model's channels at `columns`, times `scales`, are the circuit's at `meters`."""
+    """The model's channels at `columns`, times `scales`, are the circuit's at `meters`.
+
+    `floor` is the least error to allow each of those, in MW.
+    """
 
     circuit: Circuit
     columns: Ints
     meters: Ints
     scales: Floats
+    floor: Floats
 
     @classmethod
     def of(cls, case: Case, model: object) -> "Topology | None":
         """None if the model has no DC grid with metered lines."""
-        solvable = case.lines and all(line.reactance_pu for line in case.lines)
-        if not solvable or not isinstance(model, Estimator | PhysicsModel):
+        if not case.lines or not all(line.reactance_pu for line in case.lines):
+            return None
+        if isinstance(model, Estimator):
+            names, scales, noise = model.channels, np.ones(len(model.channels)), model._noise[1]
+        elif isinstance(model, PhysicsModel):
+            names, scales = model.meters, model.scales
+            noise = model.equations.errors.noise.min(axis=1)
+        else:
             return None
         circuit = AcGrid.of(case, case.network()).circuit
-        names = model.channels if isinstance(model, Estimator) else model.meters
-        scales = np.ones(len(names)) if isinstance(model, Estimator) else model.scales
         position = {name: k for k, name in enumerate(circuit.meters[: circuit.active])}
-        meters = np.array([position.get(name, -1) for name in names], dtype=np.int64)
-        columns = np.flatnonzero(meters >= 0)
-        metered = (meters >= len(circuit.devices)).any()
-        return cls(circuit, columns, meters[columns], scales[columns]) if metered else None
+        columns = np.flatnonzero([name in position for name in names])
+        meters = np.array([position[names[k]] for k in columns.tolist()], dtype=np.int64)
+        if not (meters >= len(circuit.devices)).any():
+            return None
+        floor = np.hypot(_FLOOR * circuit.full_scale[meters], noise[columns])
+        return cls(circuit, columns, meters, scales[columns], floor)
 
     @cached_property
     def _estimator(self) -> GridEstimator:
@@ -59,51 +69,38 @@ class Topology:
 
     def relabel(self, rows: Rows, values: Floats) -> None:
         """In `rows`, whose readings are `values`, put tripped lines in place of the suspects."""
-        floor, lines = (
-            _FLOOR * self.circuit.full_scale[self.meters],
-            self.meters >= len(self.circuit.devices),
-        )
-        alarmed = np.flatnonzero(rows.alarm)
-        readings, expected = (
-            a[alarmed][:, self.columns] * self.scales for a in (values, rows.expected)
-        )
-        no_flow = lines & (np.abs(readings) < ZERO * floor) & ~(np.abs(expected) < ZERO * floor)
-        if not (some := no_flow.any(axis=1)).any():
+        alarmed, zero = np.flatnonzero(rows.alarm), ZERO * self.floor
+        readings = values[alarmed][:, self.columns] * self.scales
+        expected = rows.expected[alarmed][:, self.columns] * self.scales
+        no_flow = (np.abs(readings) < zero) & ~(np.abs(readings - expected) < 1.5 * zero)
+        if not (some := no_flow[:, self.meters >= len(self.circuit.devices)].any(axis=1)).any():
             return
         readings = np.where(np.isfinite(readings[some]), readings[some], np.nan)
-        deviations = np.hypot(_SHARE * np.nan_to_num(readings), floor)
+        deviations = np.hypot(_SHARE * np.nan_to_num(readings), self.floor)
         threshold = default_threshold(len(self.meters))
         found = diagnose(self._estimator, readings, deviations, threshold=threshold, rounds=_ROUNDS)
         own = self._estimator.measurements.line_meters[:, 0]
-        for row, tripped, bad in zip(
-            alarmed[some], found.tripped & (own >= 0), found.bad, strict=True
-        ):
-            if tripped.any():
-                channels, suspects = (
-                    self.columns[own[tripped]],
-                    self.columns[bad][: rows.named.shape[1]],
-                )
-                rows.faults[row, channels], rows.evident[row] = (
-                    TRIPPED,
-                    rows.evident[row] and bad.any(),
-                )
-                rows.named[row] = -1
-                rows.named[row, : len(suspects)] = suspects
+        tripped = found.tripped & (own >= 0)
+        for k in np.flatnonzero(tripped.any(axis=1)):
+            row, suspects = alarmed[some][k], self.columns[found.bad[k]][: rows.named.shape[1]]
+            rows.faults[row, self.columns[own[tripped[k]]]] = TRIPPED
+            rows.evident[row] &= len(suspects) > 0
+            rows.named[row] = -1
+            rows.named[row, : len(suspects)] = suspects
 
     def stored(self) -> dict[str, Any]:
-        arrays = {key: getattr(self, key) for key in ("columns", "meters", "scales")}
+        arrays = {key: getattr(self, key) for key in ("columns", "meters", "scales", "floor")}
         return {"circuit": self.circuit.stored()} | arrays
 
     @classmethod
     def restore(cls, stored: dict[str, Any], channels: int) -> "Topology":
-        circuit, columns, meters = (
-            Circuit.restore(stored["circuit"]),
-            stored["columns"],
-            stored["meters"],
+        circuit, count = Circuit.restore(stored["circuit"]), len(stored["columns"])
+        columns, meters = (
+            shaped(stored[key], count).astype(np.int64) for key in ("columns", "meters")
         )
-        scales = shaped(stored["scales"], len(columns))
-        if np.setdiff1d(columns, range(channels)).size or len(
-            np.intersect1d(meters, range(circuit.active))
-        ) != len(columns):
-            raise ValueError("the grid's meters do not fit")
-        return cls(circuit, columns.astype(np.int64), meters.astype(np.int64), scales)
+        for places, limit in ((columns, channels), (meters, circuit.active)):
+            if len(np.intersect1d(places, np.arange(limit))) < count:
+                raise ValueError("the grid's meters do not fit")
+        return cls(
+            circuit, columns, meters, *(shaped(stored[key], count) for key in ("scales", "floor"))
+        )

@@ -47,6 +47,7 @@ class Topology:
         """None if the model has no DC grid with metered lines."""
         if not case.lines or not all(line.reactance_pu for line in case.lines):
             return None
+        scales: Floats
         if isinstance(model, Estimator):
             names, scales, noise = model.channels, np.ones(len(model.channels)), model._noise[1]
         elif isinstance(model, PhysicsModel):

@@ -30,11 +30,33 @@ class _Pairs(NamedTuple):
     places: Ints
 
 
+class _Twins(NamedTuple):
+    """Equations with the same unknowns, such as P and Q at a bus, are taken two at a time.
+
+    Both arrays are groups by 2. An equation without a twin stands there twice.
+    """
+
+    rows: Ints
+    starts: Ints  # of their entries
+
+
 class Factor(NamedTuple):
     """L D L' for each column: D, then L by columns. `singular` marks the pivots that vanished."""
 
     values: Floats
     singular: Bools
+
+
+def _twins(pattern: sparse.csr_array) -> _Twins:
+    waiting: dict[bytes, int] = {}
+    rows = []
+    for row, unknowns in enumerate(np.split(pattern.indices, pattern.indptr[1:-1])):
+        if (twin := waiting.pop(unknowns.tobytes(), None)) is None:
+            waiting[unknowns.tobytes()] = row
+        else:
+            rows.append((twin, row))
+    found = np.array(rows + [(row, row) for row in waiting.values()], dtype=np.int64)
+    return _Twins(found, pattern.indptr[found].astype(np.int64))
 
 
 def _fill(pattern: sparse.csc_array) -> list[list[int]]:
@@ -71,7 +93,9 @@ class SparseLeastSquares:
         self._rows = np.array([row for rows in below for row in rows], dtype=np.int64)
         self._keys = np.repeat(np.arange(size), counts) * size + self._rows
         self._columns = self._pairs(np.cumsum([0, *counts]), self._rows)
-        self._equations = self._pairs(pattern.indptr.astype(np.int64), self._place[pattern.indices])
+        self._twins = _twins(pattern)
+        first = pattern[self._twins.rows[:, 0]]
+        self._equations = self._pairs(first.indptr.astype(np.int64), self._place[first.indices])
 
     @property
     def stored_entries(self) -> int:
@@ -109,7 +133,7 @@ class SparseLeastSquares:
         """A pivot that falls to `least` of its first size is singular, and pins its unknown."""
         values = np.zeros((self.stored_entries, weights.shape[1]))
         values[: self._size] = prior[self._order]
-        _accumulate(jacobian, weights, self._equations, values)
+        _accumulate(jacobian, weights, self._twins, self._equations, values)
         _eliminate(values, least * values[: self._size], self._columns)
         return Factor(values, (values[: self._size] == 2 * PINNED)[self._place])
 
@@ -121,7 +145,9 @@ class SparseLeastSquares:
     def explained(self, factor: Factor, jacobian: Floats) -> Floats:
         """The diagonal of J (J' W J)^-1 J': the variance of each fitted value."""
         inverse = _inverse_entries(factor.values, self._columns)
-        return np.asarray(_quadratic_forms(jacobian, inverse, self._equations))
+        found = np.zeros((self._equation_count, jacobian.shape[1]))
+        _add_quadratic_forms(jacobian, inverse, self._twins, self._equations, found)
+        return found
 
 
 @njit(cache=True, fastmath=True)
@@ -133,18 +159,23 @@ def _multiply(entries: Floats, rows: Ints, columns: Ints, x: Floats, out: Floats
 
 
 @njit(cache=True, fastmath=True)
-def _accumulate(jacobian: Floats, weights: Floats, equations: _Pairs, values: Floats) -> None:
+def _accumulate(
+    jacobian: Floats, weights: Floats, twins: _Twins, equations: _Pairs, values: Floats
+) -> None:
     """Add J' W J to `values`."""
-    pair, weighted = 0, np.empty(weights.shape[1])
-    for i in range(len(weights)):
-        first = equations.members[i]
-        for a in range(first, equations.members[i + 1]):
-            for r in range(len(weighted)):
-                weighted[r] = jacobian[a, r] * weights[i, r]
-            for b in range(first, a + 1):
-                place = equations.places[pair]
-                for r in range(len(weighted)):
-                    values[place, r] += weighted[r] * jacobian[b, r]
+    pair, count = 0, weights.shape[1]
+    weighted, twin_weighted = np.empty(count), np.empty(count)
+    for k in range(len(twins.rows)):
+        (row, twin), (start, twin_start) = twins.rows[k], twins.starts[k]
+        for a in range(equations.members[k + 1] - equations.members[k]):
+            for r in range(count):
+                weighted[r] = jacobian[start + a, r] * weights[row, r]
+                twin_weighted[r] = jacobian[twin_start + a, r] * weights[twin, r] * (twin != row)
+            for b in range(a + 1):
+                total = values[equations.places[pair]]
+                one, other = jacobian[start + b], jacobian[twin_start + b]
+                for r in range(count):
+                    total[r] += weighted[r] * one[r] + twin_weighted[r] * other[r]
                 pair += 1
 
 
@@ -211,14 +242,23 @@ def _inverse_entries(values: Floats, columns: _Pairs) -> Floats:
 
 
 @njit(cache=True, fastmath=True)
-def _quadratic_forms(jacobian: Floats, inverse: Floats, equations: _Pairs) -> Floats:
-    pair, found = 0, np.zeros((len(equations.members) - 1, jacobian.shape[1]))
-    for i in range(len(found)):
-        first = equations.members[i]
-        for a in range(first, equations.members[i + 1]):
-            for b in range(first, a + 1):
-                place, times = equations.places[pair], 1.0 if a == b else 2.0
-                for r in range(found.shape[1]):
-                    found[i, r] += times * jacobian[a, r] * inverse[place, r] * jacobian[b, r]
+def _add_quadratic_forms(
+    jacobian: Floats, inverse: Floats, twins: _Twins, equations: _Pairs, found: Floats
+) -> None:
+    pair, count = 0, jacobian.shape[1]
+    partial, twin_partial = np.empty(count), np.empty(count)
+    for k in range(len(twins.rows)):
+        (row, twin), (start, twin_start) = twins.rows[k], twins.starts[k]
+        for a in range(equations.members[k + 1] - equations.members[k]):
+            partial[:], twin_partial[:] = 0.0, 0.0
+            for b in range(a + 1):
+                entry, times = inverse[equations.places[pair]], 1.0 if a == b else 2.0
+                one, other = jacobian[start + b], jacobian[twin_start + b]
+                for r in range(count):
+                    partial[r] += times * entry[r] * one[r]
+                    twin_partial[r] += times * entry[r] * other[r]
                 pair += 1
-    return found
+            for r in range(count):
+                found[row, r] += partial[r] * jacobian[start + a, r]
+            for r in range(count if twin != row else 0):
+                found[twin, r] += twin_partial[r] * jacobian[twin_start + a, r]

@@ -7,7 +7,7 @@ from hubsec.errors import InputError, choose
 from hubsec.support import HOUR_S
 from hubsec.system.meters import Meters
 
-SCENARIOS = ("electric", "heat", "water", "heat-water", "bursts", "largest-demand")
+SCENARIOS = ("electric", "heat", "water", "heat-water", "bursts")  # the paper's
 # The hour in which each of the paper's scenarios begins, and for how many it lasts.
 _HOURS = {"electric": (13, 1), "heat": (10, 8), "water": (10, 8), "heat-water": (10, 8)}
 _SHARE = 0.5  # assumed: the paper shows the size only in figures
@@ -62,7 +62,7 @@ def named_attack(
     in hours 10-18. "bursts" is its bias at 80-100 s and 125-147 s. A kind of the test bed runs
     from 10/24 to 18/24 of the span, as does "largest-demand", which raises that one reading.
     """
-    choose("attack", name, (*SCENARIOS, *KINDS, *AC_VARIANTS))
+    choose("attack", name, (*SCENARIOS, "largest-demand", *KINDS, *AC_VARIANTS))
     begin = span_s[0]
     given = {key: value for key, value in changes.items() if value not in (None, ())}
     keys: dict[str, Any]

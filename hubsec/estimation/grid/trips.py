@@ -12,6 +12,7 @@ from hubsec.estimation.grid.wls import Fit, GridEstimator
 from hubsec.support import Bools, Floats, Ints
 
 ZERO = 4.0  # deviations within which a reading may be no flow at all
+_NEXT_TO_NOTHING = 0.03  # or this share of what should flow, as sigma at zero may be unknown
 _NOTABLE = 2.5  # the normalised residual from which such a reading is looked into
 _NO_VOLTAGE = 0.2  # p.u.
 _MARGIN = 8.0  # in J; explanations closer than this are as good as each other
@@ -39,8 +40,20 @@ def _without_voltage(estimator: GridEstimator, readings: Floats) -> Bools:
     return low
 
 
+def _own_meters(estimator: GridEstimator, lines: Bools) -> Bools:
+    """Rows by meters, for rows by lines."""
+    meters, (row, line) = estimator.measurements.line_meters, np.nonzero(lines)
+    own = np.zeros((len(lines), len(estimator.meters) + 1), dtype=bool)  # the last is for -1
+    own[row[:, None], meters[line]] = True
+    return own[:, :-1]
+
+
 def fit_with(estimator: GridEstimator, readings: Floats, deviations: Floats, opened: Bools) -> Fit:
-    """Estimate with some lines out. Buses that they cut off, and that read no voltage, are dead."""
+    """Estimate with some lines out, whose own meters then tell nothing.
+
+    Buses that they cut off, and that read no voltage, are dead.
+    """
+    readings = np.where(_own_meters(estimator, opened), np.nan, readings)
     circuit, low = estimator.circuit, _without_voltage(estimator, readings)
     dead, rows = np.zeros_like(low), np.flatnonzero(opened.any(axis=1) & low.any(axis=1))
     if not len(rows):
@@ -58,10 +71,17 @@ def _candidates(
     """Rows by lines: how much speaks for trying each as open; 0 for not at all."""
     circuit, own = estimator.circuit, estimator.measurements.line_meters
     start, end = circuit.branches.start, circuit.branches.end
-    size = np.where(own >= 0, np.abs(readings[:, own]) / deviations[:, own], np.nan)
-    unmetered = np.isnan(size).all(axis=2)
-    no_flow = ~(size > ZERO).any(axis=2) & ~unmetered
-    strength = np.where(np.isnan(size), 0.0, np.abs(fit.residuals[:, own])).max(axis=2)
+    read, residuals = (
+        np.where(own >= 0, readings[:, own], np.nan),
+        fit.residuals[:, own] * (own >= 0),
+    )
+    error = np.abs(residuals) / fit.sensitivity[:, own].clip(1e-100)
+    zero = np.maximum(
+        ZERO * deviations[:, own], _NEXT_TO_NOTHING * error.max(axis=2, keepdims=True)
+    )
+    unmetered = np.isnan(read).all(axis=2)
+    no_flow = ~(np.abs(read) > zero).any(axis=2) & ~unmetered
+    strength = np.abs(residuals).max(axis=2)
     strength *= no_flow & (strength > _NOTABLE)
     # A line without a meter, or one to a dead bus, shows in the readings at its ends.
     low = _without_voltage(estimator, readings)
@@ -105,10 +125,7 @@ def explain_zeros(
     gain = misfit - tripped.objective
 
     # The rival explanations: these lines' own meters are false, or one meter anywhere is.
-    trial, line, kind = np.nonzero(new[:, :, None] & (estimator.measurements.line_meters >= 0))
-    own = np.zeros(readings.shape, dtype=bool)
-    own[trial, estimator.measurements.line_meters[line, kind]] = True
-    own &= np.isfinite(readings)
+    own = _own_meters(estimator, new) & np.isfinite(readings)
     falsified = fit_with(estimator, np.where(own, np.nan, readings), deviations, opened[rows])
     by_one_meter = (before.residuals**2).max(axis=1) * before.converged
     # The residuals come from a linearisation, so they tell what one meter explains to within 10%.

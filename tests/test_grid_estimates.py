@@ -92,11 +92,12 @@ def test_clean_residuals_follow_their_laws(physics):
 
 
 def test_one_gross_error_on_ieee_118_is_named_alone(ieee118):
-    """The error is 20 deviations of the meter, and at least twice the smallest that can be named."""
+    """The error is 20 deviations. On a nearly critical meter it is twice the smallest that shows."""
     rng, truth = np.random.default_rng(1), pd.concat([ieee118.truth] * 15)
     truth.index = pd.date_range("2024-01-01", periods=len(truth), freq="5min")
     clean, noise = pypower_plant.measured(truth, rng), pypower_plant.noise_of(truth)
-    smallest = ieee118.estimate(clean, deviations=noise).smallest_error
+    without = ieee118.estimate(clean, deviations=noise)
+    smallest = without.smallest_error * clean.columns.isin(without.nearly_critical_meters)
     rows, meters = np.arange(len(clean)), rng.integers(clean.shape[1], size=len(clean))
     values = clean.to_numpy(copy=True)
     values[rows, meters] += (

@@ -6,7 +6,6 @@ The grids and their true flows are PYPOWER's.
 import sys
 import tempfile
 import warnings
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -77,37 +76,37 @@ def ac_estimation(rows=4000):
 
 
 def gross_errors(rows=4000):
-    """IEEE 118: one error in each row, on any of its 796 meters, none of which is critical."""
+    """IEEE 118: one error in each row, on one of its 796 meters, none of which is critical."""
     (case, ours), rng = grid("case118"), np.random.default_rng(1)
     truth = repeated(pypower_plant.flows(case, 500, rng), rows // 500)
     clean, noise = pypower_plant.measured(truth, rng), pypower_plant.noise_of(truth)
     without = hubsec.estimate(ours, clean, deviations=noise)
     assert not without.critical_meters
-    meters, signs = rng.integers(clean.shape[1], size=rows), rng.choice((-1, 1), rows)
-    own = 20 * noise.to_numpy()[range(rows), meters]
-    sizes = {
-        "20 deviations": own,
-        "and twice the smallest that can be named": np.maximum(
-            own, 2 * without.smallest_error.to_numpy()[meters]
-        ),
+    weak = clean.columns.isin(without.nearly_critical_meters)
+    found = {
+        "clean rows with a meter named": (without.rows["bad_meters"] != "").mean(),
+        "nearly critical meters": weak.sum(),
     }
-    found = {"clean rows with a meter named": (without.rows["bad_meters"] != "").mean()}
-    for label, size in sizes.items():
-        values = clean.to_numpy(copy=True)
-        values[range(rows), meters] += signs * size
-        result = hubsec.estimate(
-            ours, pd.DataFrame(values, clean.index, clean.columns), deviations=noise
-        )
-        pairs = zip(result.rows["bad_meters"], clean.columns[meters], strict=True)
-        outcomes = Counter(
-            "alone" if got == bad else "a good meter" if got else "none" for got, bad in pairs
-        )
-        found[label] = {key: count / rows for key, count in outcomes.items()}
-        found[label]["by the largest residual alone"] = (
-            result.rows["meter"] == clean.columns[meters]
-        ).mean()
-        unseen = size[result.rows["bad_meters"] == ""]
-        found[label]["median error when none is named"] = np.median(unseen) if len(unseen) else None
+    gross, visible = 20 * noise.to_numpy(), 2 * without.smallest_error.to_numpy()
+    trials = {
+        "20 deviations, not nearly critical": (np.flatnonzero(~weak), gross),
+        "20 deviations, any meter": (len(weak), gross),
+        "at least twice the smallest that shows, any meter": (len(weak), gross.clip(visible)),
+    }
+    for label, (pool, sizes) in trials.items():
+        meters, errors = rng.choice(pool, rows), np.zeros(clean.shape)
+        errors[range(rows), meters] = rng.choice((-1, 1), rows) * sizes[range(rows), meters]
+        result = hubsec.estimate(ours, clean + errors, deviations=noise).rows
+        named, bad = result["bad_meters"], clean.columns[meters]
+        found[label] = {
+            "alone": (named == bad).mean(),
+            "none": (named == "").mean(),
+            "a good meter": ((named != bad) & (named != "")).mean(),
+            "has the largest residual": (result["meter"] == bad).mean(),
+            "median size if none": pd.Series(np.abs(errors).max(axis=1))[
+                (named == "").to_numpy()
+            ].median(),
+        }
     return {"gross_errors": found}
 
 

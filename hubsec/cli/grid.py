@@ -116,6 +116,7 @@ def _print_estimate(result: Any, confidence: float) -> None:
             f"bad above {result.threshold:.3g}",
             "tripped lines": named(result.tripped_lines),
             "critical meters": named(result.critical_meters),
+            "nearly critical meters": some(result.nearly_critical_meters) or "none",
             "unobservable buses": named(result.unobservable_buses),
             "bad meters": len(result.bad_meters) or "none",
         }

@@ -125,6 +125,8 @@ def defend(
     carrier: options.Carrier = None,
     onset_s: options.OnsetS = None,
     duration_s: options.DurationS = None,
+    physics: options.PowerFlowModel = None,
+    calibration_days: options.CalibrationDays = None,
     plugin: options.Plugin = None,
     seed: options.Seed = 0,
     json: options.Json = False,
@@ -144,6 +146,8 @@ def defend(
         guard,
         dispatcher=dispatcher,
         look_ahead_h=look_ahead_h,
+        physics=physics,
+        calibration_days=calibration_days,
         seed=seed,
         **options.attack_settings(context),
     )

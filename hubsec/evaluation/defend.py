@@ -140,6 +140,8 @@ def defend(
     dispatcher: str | Dispatcher = "exact",
     look_ahead_h: float | None = None,
     seed: int = 0,
+    physics: str | None = None,
+    calibration_days: float | None = None,
     **attack_settings: Any,
 ) -> Defence:
     """Run a case in closed loop three times: without attack, attacked, and defended.
@@ -160,6 +162,8 @@ def defend(
         Otherwise the default is 6 hours or 24 steps, whichever is more.
     seed : int
         Draws the demands, weather, noise and attack, which all three runs share.
+    physics, calibration_days : optional
+        In place of the environment's, as for `load_environment`.
     **attack_settings
         Fields of the attack to change, such as `strength` or `onset_s`.
 
@@ -173,7 +177,8 @@ def defend(
     >>> hubsec.defend(hub, "heat").recovered_share > 0.95
     True
     """
-    environment, guard = load_environment(case), make_detector(detector)
+    environment = load_environment(case, physics=physics, calibration_days=calibration_days)
+    guard = make_detector(detector)
     environment, attack, prices, notes = _prepared(environment, attack, attack_settings, seed)
     environment.checked((attack,), allow_blocked=True)
     plant = environment.scheduled_plant

@@ -39,6 +39,7 @@ _LEAST_ROUNDS, _METERS_A_ROUND = 10, 50  # how many bad meters are sought in one
 _MOST_DISPATCHED_STEPS = 168
 _SAMPLED_ROWS = 32
 _TELLING = 4.0  # a fall in chi-square
+_NEARLY_CRITICAL = 0.1  # the share of a meter's error that stays in its residual
 _TOO_MANY = 0.25  # of rows that stay inconsistent, or have several bad meters
 
 
@@ -191,14 +192,17 @@ def estimate(
     if unused := [name for name in table.stream.channels if name not in used]:
         notes += (f"not used, as no meters of the {'AC' if ac else 'DC'} grid: {some(unused)}",)
     sample = slice(None, None, len(readings) // _SAMPLED_ROWS + 1)
+    sensitivity, redundancy = _checks(estimator, channels, readings[sample], sigma[sample])
     result = StateEstimate(
         physics="ac" if ac else "dc",
         **{
             key: pd.concat([each[key] for each in tables], ignore_index=key == "bad_data")
             for key in tables[0]
         },
-        smallest_error=threshold
-        / _sensitivity(estimator, channels, readings[sample], sigma[sample]),
+        smallest_error=threshold / sensitivity,
+        nearly_critical_meters=tuple(
+            redundancy.index[(redundancy > 0) & (redundancy < _NEARLY_CRITICAL)]
+        ),
         threshold=threshold,
         notes=notes,
         _counts={key: sum(each[key] for each in marks) for key in marks[0]},
@@ -216,13 +220,15 @@ def estimate(
     return result
 
 
-def _sensitivity(
+def _checks(
     estimator: GridEstimator, channels: GridChannels, readings: Floats, sigma: Floats
-) -> pd.Series:
-    """By channel: what an error of 1 in its own unit usually adds to its normalised residual."""
+) -> tuple[pd.Series, pd.Series]:
+    """By channel: what an error of 1 in its own unit usually adds to its normalised residual, and
+    the share of an error that stays in its residual in nine rows of ten."""
     fit = estimator.fit(readings, sigma)
     by_row = np.where(np.isnan(readings), np.nan, fit.sensitivity * ~fit.critical)
-    return pd.DataFrame(by_row, columns=channels.names).median() * np.abs(channels.scales)
+    sensitivity = pd.DataFrame(by_row, columns=channels.names)
+    return sensitivity.median() * np.abs(channels.scales), (sensitivity * sigma).quantile(0.1) ** 2
 
 
 def _holds_losses(dc: GridEstimator, readings: Floats, sigma: Floats) -> bool:

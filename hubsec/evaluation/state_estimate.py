@@ -47,6 +47,9 @@ class StateEstimate:
         By meter, in the file's unit: the error whose normalised residual reaches the threshold in
         half of the rows. It is infinite for a critical meter, and far above the noise of a small
         meter beside large ones.
+    nearly_critical_meters : tuple of str
+        Those of which less than a tenth of an error stays in the residual, in a tenth of the
+        rows or more. An error of 15 deviations on one of them can pass.
     threshold : float
         The normalised residual above which a meter was taken as bad.
     notes : tuple of str
@@ -61,6 +64,7 @@ class StateEstimate:
     estimates: pd.DataFrame
     bad_data: pd.DataFrame
     smallest_error: pd.Series
+    nearly_critical_meters: tuple[str, ...]
     threshold: float
     notes: tuple[str, ...]
     _counts: dict[str, pd.Series]  # for the four columns of names, in how many rows each stands
@@ -116,6 +120,7 @@ class StateEstimate:
             "largest_residual": float(np.max(self.rows["largest_residual"])),
             "threshold": self.threshold,
             **{column: self._found(column) for column in self._counts},
+            "nearly_critical_meters": list(self.nearly_critical_meters),
             "smallest_error": self.smallest_error.to_dict(),
             "bad_data": listed.assign(time=[t.isoformat() for t in listed["time"]]).to_dict(
                 "records"

@@ -60,7 +60,7 @@ def quarter_hourly(name, hours):
     return case.replace(**changes)
 
 
-def week(cases=("single-hub", "smart-island", "ieee14")):
+def week(cases=("single-hub", "smart-island", "ieee14", "ieee118")):
     """All of `defend` on 672 steps and 604,800 samples: dispatch, training and three runs."""
     hubsec.defend(hubsec.Environment(case="ieee14", calibration_days=3))  # compiles
     found = {}

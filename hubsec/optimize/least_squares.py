@@ -86,8 +86,8 @@ class SparseLeastSquares:
         gain = (ones.T @ ones + sparse.eye_array(size)).tocsc()
         # SuperLU is asked for its minimum degree ordering alone.
         options = {"SymmetricMode": True}
-        self._place = splu(gain, "MMD_AT_PLUS_A", 0.0, options=options).perm_c.astype(np.int64)
-        self._order = np.argsort(self._place)
+        self.place = splu(gain, "MMD_AT_PLUS_A", 0.0, options=options).perm_c.astype(np.int64)
+        self._order = np.argsort(self.place)
         below = _fill(gain[self._order][:, self._order].tocsc())
         counts = [len(rows) for rows in below]
         self._rows = np.array([row for rows in below for row in rows], dtype=np.int64)
@@ -95,12 +95,16 @@ class SparseLeastSquares:
         self._columns = self._pairs(np.cumsum([0, *counts]), self._rows)
         self._twins = _twins(pattern)
         first = pattern[self._twins.rows[:, 0]]
-        self._equations = self._pairs(first.indptr.astype(np.int64), self._place[first.indices])
+        self._equations = self._pairs(first.indptr.astype(np.int64), self.place[first.indices])
 
     @property
     def stored_entries(self) -> int:
         """The size of one problem's factor."""
         return int(self._size + len(self._rows))
+
+    def below_diagonal(self) -> tuple[Ints, Ints]:
+        """The rows and columns of L's entries, in which each unknown stands at its `place`."""
+        return self._rows, self._keys // self._size
 
     def _pairs(self, members: Ints, unknowns: Ints) -> _Pairs:
         first = np.repeat(members[:-1], np.diff(members))  # of each entry's group
@@ -135,12 +139,12 @@ class SparseLeastSquares:
         values[: self._size] = prior[self._order]
         _accumulate(jacobian, weights, self._twins, self._equations, values)
         _eliminate(values, least * values[: self._size], self._columns)
-        return Factor(values, (values[: self._size] == 2 * PINNED)[self._place])
+        return Factor(values, (values[: self._size] == 2 * PINNED)[self.place])
 
     def solve(self, factor: Factor, right: Floats) -> Floats:
         ordered = np.ascontiguousarray(right[self._order])
         _substitute(factor.values, self._columns.members, self._rows, ordered)
-        return ordered[self._place]
+        return ordered[self.place]
 
     def explained(self, factor: Factor, jacobian: Floats) -> Floats:
         """The diagonal of J (J' W J)^-1 J': the variance of each fitted value."""

@@ -9,13 +9,15 @@ once as L D L', after which a solution costs a few operations for each line.
 """
 
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numba import njit
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, splu
+from scipy.sparse.linalg import LinearOperator
 
+from hubsec.optimize.least_squares import SparseLeastSquares
 from hubsec.support import Floats, Ints
 
 Matrix: TypeAlias = Any
@@ -77,18 +79,39 @@ class Factor(NamedTuple):
 
     @classmethod
     def of(cls, equations: Matrix, weight: Floats, slack: Floats) -> "Factor":
-        equations = sparse.csr_array(equations)
-        normal = equations @ sparse.diags_array(weight) @ equations.T + sparse.diags_array(slack)
-        # It is positive definite, so it needs no pivoting, and U is D L'.
-        found = splu(
-            normal.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
-        )
+        matrix = sparse.csc_array(equations, dtype=float)
+        matrix.sum_duplicates()
+        parts = (each.astype(np.int64).tobytes() for each in (matrix.indptr, matrix.indices))
+        solver, given, lower = _layout(len(slack), *parts)
+        entries, weight, slack = (np.array(a, float)[:, None] for a in (matrix.data, weight, slack))
+        values = solver.factor(entries, weight, slack, least=0.0).values[:, 0]
         return cls(
-            Entries.of(equations[np.argsort(found.perm_c)]).interleaved(len(slack)),
-            Entries.of(sparse.tril(found.L, -1)).interleaved(0),
-            1 / found.U.diagonal(),
-            found.perm_c.astype(np.int64),
+            given._replace(values=matrix.data[given.values.astype(int)]),
+            lower._replace(values=values[lower.values.astype(int)]),
+            1 / values[: len(slack)],
+            solver.place,
         )
+
+
+@lru_cache(maxsize=16)
+def _layout(count: int, starts: bytes, rows: bytes) -> tuple[SparseLeastSquares, Entries, Entries]:
+    """What all factors of `count` equations with one pattern, given by columns, have in common.
+
+    The values of the entries of B and L say where the true ones are to be found.
+    """
+    first, equations = np.frombuffer(starts, np.int64), np.frombuffer(rows, np.int64)
+    shape = len(first) - 1, count
+    solver = SparseLeastSquares(
+        sparse.csr_array((np.ones(len(equations)), equations, first), shape)
+    )
+    unknowns = np.repeat(np.arange(shape[0]), np.diff(first))
+
+    def numbered(rows: Ints, columns: Ints, first: int) -> Entries:
+        places = first + np.arange(len(rows), dtype=float)
+        return Entries(rows.astype(np.uint32), columns.astype(np.uint32), places)
+
+    given = numbered(solver.place[equations], unknowns, 0).interleaved(count)
+    return solver, given, numbered(*solver.below_diagonal(), count).interleaved(0)
 
 
 def dense(matrix: Matrix) -> Floats:
@@ -125,7 +148,8 @@ def least_change(equations: Matrix, weight: Floats, slack: Floats) -> Callable[[
         return lambda gaps: -weighted @ np.linalg.solve(normal, gaps)
     factor = Factor.of(equations, weight, slack)
     order = np.argsort(factor.place)
-    spread = sparse.csr_array(sparse.diags_array(-weight) @ equations[order].T)
+    rows, columns, values = factor.equations
+    spread = sparse.csr_array((-weight[columns] * values, (columns, rows)), equations.shape[::-1])
 
     def change(gaps: Floats) -> Floats:
         ordered = np.ascontiguousarray(gaps[order], dtype=float)

@@ -205,3 +205,14 @@ def test_default_prices_keep_given_ones_and_never_make_shedding_pay():
     assert prices == {"electricity": {"unserved_cost": 300_000, "spill_cost": 2000}}
     assert hubsec.solve_dispatch(defaults.with_prices(dear, prices)).total_cost == 150_000
     assert defaults.missing_prices(hubsec.load_case("single-hub")) == {}
+
+
+def test_a_bare_grid_is_planned_step_by_step_at_the_same_cost():
+    case = hubsec.load_case("ieee14").lasting(26)
+    grid = hubsec.Environment(case=case, meters={"sample_s": 120.0}, calibration_days=4.0)
+    detector = hubsec.train(environment=grid)
+    quick, ahead = (
+        hubsec.defend(grid, detector=detector, look_ahead_h=hours) for hours in (None, 3)
+    )
+    assert quick.look_ahead_h == 1
+    assert quick.cost == pytest.approx(ahead.cost, rel=1e-4)

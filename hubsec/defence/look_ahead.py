@@ -18,12 +18,16 @@ def steps_ahead(network: Network, look_ahead_h: float | None = None) -> int:
     """How many steps a re-plan covers, unless the case ends sooner.
 
     By default that is all of a case of up to a day. Of a longer one it is 6 hours or 24 steps,
-    whichever is more, and beyond the longest time for which a unit must stay on or off.
+    whichever is more, and beyond the longest time for which a unit must stay on or off. If
+    nothing ties one step to the next, as on a bare grid, a single step is as good as all.
     """
     step_h, whole_h = network.step_h, network.steps * network.step_h
     if look_ahead_h is None:
         if whole_h <= _WHOLE_H * (1 + 1e-6):
             return network.steps
+        tied = any(unit.switching or unit.ramp_per_h for unit in network.units)
+        if not (tied or network.stores or network.peaks or network.allowances):
+            return 1
         rules = [unit.switching for unit in network.units if unit.switching]
         held_h = max((max(each.min_up_h, each.min_down_h) for each in rules), default=0.0)
         look_ahead_h = max(_LEAST_H, _LEAST_STEPS * step_h, held_h + step_h)

@@ -186,9 +186,8 @@ def defend(
     whole = look_ahead_h is None and not isinstance(dispatcher, str)
     steps = network.steps if whole else steps_ahead(network, look_ahead_h)
     if look_ahead_h := steps * network.step_h if steps < network.steps else None:
-        notes.append(
-            f"Each re-plan looks {look_ahead_h:g} h ahead, to the day-ahead plan's store levels."
-        )
+        ending = ", to the day-ahead plan's store levels" if network.stores else ""
+        notes.append(f"Each re-plan looks {look_ahead_h:g} h ahead{ending}.")
     planner = make_dispatcher(dispatcher, environment.case, seed, plant.schedule, steps)
     if prices:
         text = f"{environment.title}: {defaults.describe(prices)}"

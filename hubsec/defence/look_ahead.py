@@ -25,8 +25,7 @@ def steps_ahead(network: Network, look_ahead_h: float | None = None) -> int:
     if look_ahead_h is None:
         if whole_h <= _WHOLE_H * (1 + 1e-6):
             return network.steps
-        tied = any(unit.switching or unit.ramp_per_h for unit in network.units)
-        if not (tied or network.stores or network.peaks or network.allowances):
+        if not network.steps_are_tied:
             return 1
         rules = [unit.switching for unit in network.units if unit.switching]
         held_h = max((max(each.min_up_h, each.min_down_h) for each in rules), default=0.0)

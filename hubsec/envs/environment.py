@@ -140,7 +140,11 @@ class Environment(Definition):
     @cached_property
     def plant(self) -> Plant:
         """What really flows. Differences that have no seed yet are drawn from 0."""
-        schedule = solve_dispatch(self.case)
+        case, time = self.case, self.case.time
+        # With quadratic costs one model of many days is slow, and free steps can go one by one.
+        curved = time.hours > 24 and any(each.cost_per_mw2h for each in case.generators)
+        apart = curved and not case.network().steps_are_tied
+        schedule = solve_dispatch(case, window_h=time.step_h if apart else None)
         with located(self.title):
             if self.random_walk:
                 return RandomWalkPlant(schedule, self.random_walk, self.meters.sample_s)

@@ -45,6 +45,12 @@ class Network:
     def steps(self) -> int:
         return len(self.time)
 
+    @property
+    def steps_are_tied(self) -> bool:
+        """Whether what is best in one step can depend on another."""
+        held = any(unit.switching or unit.ramp_per_h for unit in self.units)
+        return bool(held or self.stores or self.peaks or self.allowances)
+
     def parts(self) -> Iterator[Part]:
         for group in (self.nodes, self.units, self.stores, self.demands, self.lines):
             yield from group

@@ -214,8 +214,9 @@ def test_an_interrupt_is_never_swallowed_by_a_solve():
             hubsec.solve_dispatch(subset_sum())
     finally:
         signal.signal(signal.SIGINT, before)
-    while still_solving():  # in some phases HiGHS notices late
-        time.sleep(0.01)
+    for _ in range(6000):  # in some phases HiGHS notices late
+        time.sleep(0.01 * still_solving())
+    assert not still_solving()
 
 
 def test_a_command_that_is_told_to_stop_in_a_solve_says_so(tmp_path):

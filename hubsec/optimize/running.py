@@ -44,8 +44,8 @@ def _run_aside(highs: Highs, polls: Any) -> None:
             polls.unsubscribe(poll)
             done.set()
 
-    threading.Thread(target=work, name=THREAD_NAME, daemon=True).start()
-    try:
+    try:  # a signal may come while the thread is still starting
+        threading.Thread(target=work, name=THREAD_NAME, daemon=True).start()
         while not done.wait(0.2):  # Windows delivers no signal during an endless wait
             pass
     finally:

@@ -128,7 +128,10 @@ _MODULES = {
     "dispatch.swarm": "solve_swarm",
     "envs.baselines3": "DetectionVecEnv",
     "envs.environment": "Environment load_environment",
+    "envs.observation": "Quantiser observe",
     "evaluation.contest": "contest",
+    "evaluation.dataset": "write_dataset",
+    "evaluation.dataset_scores": "score_dataset",
     "evaluation.defend": "audit defend",
     "evaluation.estimate": "estimate",
     "evaluation.evaluate": "evaluate",
@@ -136,6 +139,7 @@ _MODULES = {
     "evaluation.train": "train",
     "evaluation.upkeep": "accept_change update_model",
     "evaluation.labels": "score_alarms",
+    "evaluation.operators": "compare_operators train_operator",
     "evaluation.power_flow": "power_flow",
     "evaluation.simulate": "simulate",
     "expansion.expand": "expand",
@@ -175,6 +179,11 @@ gymnasium.register(
     "hubsec/Detection-v0",
     "hubsec.envs.detection:DetectionEnv",
     vector_entry_point="hubsec.envs.detection:DetectionVectorEnv",
+)
+gymnasium.register(
+    "hubsec/Detection-v1",
+    "hubsec.envs.detection:DetectionEnvV1",
+    vector_entry_point="hubsec.envs.detection:DetectionVectorEnvV1",
 )
 gymnasium.register("hubsec/Attacker-v0", "hubsec.envs.attacker:AttackerEnv")
 gymnasium.register("hubsec/Operator-v0", "hubsec.envs.operator:OperatorEnv")

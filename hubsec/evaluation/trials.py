@@ -1,6 +1,6 @@
 """Runs fitted detectors through the same attacks and the same attack-free days."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -79,6 +79,51 @@ def followed(environment: Environment) -> int:
     return max(environment.plant.clock.samples(trials.follow_s), trials.hit_samples + 1)
 
 
+def draw_start(environment: Environment, number: int, rng: np.random.Generator) -> tuple[int, int]:
+    """The plant's sample at which a trial begins, and the trial's samples before the onset."""
+    plant = environment.plant
+    first = int(rng.integers(plant.clock.period))
+    if plant.unseen:  # its days differ, and those before this one are the detectors' history
+        first += plant.unseen + number // _TRIALS_A_DAY * plant.clock.period
+    return first, WARM_UP + environment.trials.draw_onset(plant.clock.sample_s, rng)
+
+
+class Trial:
+    """One trial's readings. `evaluate` and the test set of `write_dataset` both come from here.
+
+    `clean` begins at the plant's sample `first`, and any attack at its row `lead`.
+    """
+
+    def __init__(self, environment: Environment, number: int, seed: int) -> None:
+        self._plant, self._number, self._seed = environment.plant, number, seed
+        rng = generator(seed, "trial", number)
+        self.first, self.lead = draw_start(environment, number, rng)
+        self._before_readings = rng.bit_generator.state
+        values = self._plant.readings(self.first, self.lead + followed(environment), rng)
+        self.clean = self._plant.stream(self.first, values)
+        self._followed_times = self.clean.time[self.lead :]
+
+    def attacked(self, attack: Attack) -> tuple[Stream, Injection]:
+        """The rows from the onset on under an attack whose `onset_s` is 0, and that attack."""
+        plant, clean, lead = self._plant, self.clean, self.lead
+        draws = generator(self._seed, f"attack {attack.label}", self._number)
+        injection = Injection(attack, plant.meters, plant.clock.sample_s, draws, lead)
+        # A replay records the rows before its onset.
+        values = injection.falsify(clean.values[lead - WARM_UP :], lead - WARM_UP)[WARM_UP:]
+        return Stream(self._followed_times, clean.channels, values), injection
+
+    def truth(self) -> Floats:
+        """What perfect meters would have read, if the plant draws the trial in one piece."""
+        rng = generator(self._seed, "trial", self._number)
+        rng.bit_generator.state = self._before_readings
+        return self._plant.truth(self.first, len(self.clean), rng)
+
+
+def first_alarms(scores: Floats, limits: Floats) -> Ints:
+    """For each limit, the first row whose score is above it; the number of rows if none is."""
+    return np.searchsorted(np.maximum.accumulate(scores), limits, side="right")
+
+
 def run_trials(
     environment: Environment,
     detectors: Sequence[Detector],
@@ -91,31 +136,31 @@ def run_trials(
     A trial depends on the seed, its number and the attack alone, so trials can be split up at
     will. All attacks in a trial continue the same attack-free beginning.
     """
-    plant, follow, limits = environment.plant, followed(environment), thresholds(detectors)
+    follow, limits = followed(environment), thresholds(detectors)
     shape = (len(numbers), len(attacks), len(detectors))
     outcomes = Outcomes(np.zeros((*shape, len(BUDGET_FACTORS)), np.int32), np.zeros(shape, bool))
     at_once = [attack.replace(onset_s=0.0) for attack in attacks]
     for row, number in enumerate(track(numbers, "Running trials")):
-        rng = generator(seed, "trial", number)
-        first = int(rng.integers(plant.clock.period))
-        if plant.unseen:  # its days differ, and those before this one are the detectors' history
-            first += plant.unseen + number // _TRIALS_A_DAY * plant.clock.period
-        lead = WARM_UP + environment.trials.draw_onset(plant.clock.sample_s, rng)
-        clean = plant.stream(first, plant.readings(first, lead + follow, rng))
-        panel, times = _Panel(detectors), clean.time[lead:]
-        peaks = np.array([s[WARM_UP:].max(initial=-np.inf) for s, _ in panel.feed(clean[:lead])])
+        trial, panel = Trial(environment, number, seed), _Panel(detectors)
+        before = panel.feed(trial.clean[: trial.lead])
+        peaks = np.array([scores[WARM_UP:].max(initial=-np.inf) for scores, _ in before])
         for column, attack in enumerate(at_once):
-            draws = generator(seed, f"attack {attack.label}", number)
-            injection = Injection(attack, plant.meters, plant.clock.sample_s, draws, lead)
-            values = injection.falsify(clean.values[lead - WARM_UP :], lead - WARM_UP)[WARM_UP:]
-            falsified = {clean.channels[k] for k in np.flatnonzero(injection.falsified)}
-            results = panel.fork().feed(Stream(times, clean.channels, values))
-            for k, (scores, suspects) in enumerate(results):
-                delays = np.searchsorted(np.maximum.accumulate(scores), limits[k], side="right")
+            stream, injection = trial.attacked(attack)
+            falsified = {stream.channels[k] for k in np.flatnonzero(injection.falsified)}
+            for k, (scores, suspects) in enumerate(panel.fork().feed(stream)):
+                delays = first_alarms(scores, limits[k])
                 outcomes.delays[row, column, k] = np.where(peaks[k] > limits[k], EARLY, delays)
                 named = detectors[k].model.channels[suspects[min(delays[0], follow - 1)]]
                 outcomes.located[row, column, k] = delays[0] < follow and named in falsified
     return outcomes
+
+
+def false_alarm_days(
+    environment: Environment, days: float, seed: int, part: int = 0
+) -> Iterator[Iterator[Stream]]:
+    """The attack-free runs on which false alarms are counted, each in pieces."""
+    purpose, label = f"false alarms {part}", "Counting false alarms"
+    return clean_days(environment.plant, days, seed, purpose, label, part * days)
 
 
 def count_false_alarms(
@@ -127,9 +172,7 @@ def count_false_alarms(
     """
     limits = thresholds(detectors)
     counts = np.zeros((*limits.shape, 2), dtype=np.int64)
-    for run in clean_days(
-        environment.plant, days, seed, f"false alarms {part}", "Counting false alarms", part * days
-    ):
+    for run in false_alarm_days(environment, days, seed, part):
         panel = _Panel(detectors)
         pieces = [[scores for scores, _ in panel.feed(piece)] for piece in run]
         for k, scores in enumerate(map(np.concatenate, zip(*pieces, strict=True))):

@@ -38,6 +38,7 @@ def train(
 ) -> None:
     """Fit a detector in an environment, on attack-free readings, or on a case and its readings."""
     from hubsec.catalogue import RECOMMENDED, read_recipe
+    from hubsec.detectors.outlier import Outlier
 
     if detector and recipe:
         raise InputError("give --detector or --recipe, not both")
@@ -45,10 +46,10 @@ def train(
         raise InputError(f'"{more[0]}" needs a flag in front; for readings it is --data')
     data = [*data, *(more or ())] if data else None
     options.output(out, env, *(data or ()), recipe, meter_map)
-    chosen, reading = (
-        read_recipe(recipe) if recipe else detector or RECOMMENDED,
-        options.table_options(context),
-    )
+    chosen = read_recipe(recipe) if recipe else hubsec.make_detector(detector or RECOMMENDED)
+    reading = options.table_options(context)
+    if isinstance(chosen, Outlier):
+        chosen.check_savable()
     fitted = hubsec.train(
         chosen,
         environment=env,

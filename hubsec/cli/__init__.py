@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import typer
 
 import hubsec
-from hubsec.cli import detecting, grid, operating, planning, studying, training
+from hubsec.cli import datasets, detecting, grid, operating, planning, studying, training
 from hubsec.cli.terminal import complain, reporting
 from hubsec.errors import HubsecError, SolveError
 
@@ -45,7 +45,7 @@ for _command in (
     *(operating.dispatch, grid.power_flow, operating.simulate, grid.estimate),
     *(detecting.inspect, training.train, detecting.detect, detecting.watch),
     *(training.accept, training.update),
-    *(studying.evaluate, studying.defend, studying.audit),
+    *(studying.evaluate, datasets.dataset, datasets.score, studying.defend, studying.audit),
     *(planning.size, planning.harden, planning.share, planning.expand, studying.run),
 ):
     app.command()(_command)

@@ -10,7 +10,7 @@ from hubsec.cli import options
 from hubsec.cli.terminal import say, say_figures, say_json, say_table
 from hubsec.errors import InputError
 
-_COLUMNS = [
+RESULT_COLUMNS = [
     "detector",
     "attack",
     "strength",
@@ -93,7 +93,7 @@ def evaluate(
     )
     if out:
         write_tables(out, vars(result))
-    say_json(result.summary()) if json else say_table(result.results[_COLUMNS])
+    say_json(result.summary()) if json else say_table(result.results[RESULT_COLUMNS])
 
 
 def defend(

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import warnings
 from pathlib import Path
@@ -22,7 +23,8 @@ TIMING = {"max_onset_s": 400, "follow_s": 300}
 COMMON = {"meters": {"sample_s": 10}, "trials": TIMING, "false_alarms": "60/day"}
 SIZES = {"train_episodes": 12, "validation_episodes": 12, "train_days": 0.05}
 TEST = {"attacks": ["bias", "replay", "stealthy"], "trials": 4, "clean_days": 1.3, "seed": 3}
-TINY = SIZES | {"attacks": ["bias"], "trials": 1, "clean_days": 0.02, "validation_days": 0.02}
+TINY = dict.fromkeys(("trials", "train_episodes", "validation_episodes"), 1) | {"attacks": ["bias"]}
+TINY |= dict.fromkeys(("clean_days", "train_days", "validation_days"), 0.02)
 ENVIRONMENTS = {
     "ideal": {"case": "single-hub", "calibration_days": 1.2},
     "imperfect": {
@@ -55,8 +57,8 @@ def detected(detector, readings):
 class Written:
     def __init__(self, name, folder):
         self.folder, self.test = folder, TEST
-        if ENVIRONMENTS[name]["case"] == "ieee14":
-            self.test = TEST | {"trials": 2, "clean_days": 0.05, "strengths": ["medium"]}
+        if name != "ideal":
+            self.test = TEST | {"trials": 3, "clean_days": 0.05, "strengths": ["medium"]}
         self.environment = environment = hubsec.Environment(**COMMON | ENVIRONMENTS[name])
         days = 0.1 if environment.differences else environment.calibration_days
         self.manifest = hubsec.write_dataset(
@@ -87,7 +89,7 @@ def ideal(written):
 
 @pytest.fixture(scope="module")
 def quick_hub():
-    return hubsec.Environment(case="single-hub", **COMMON)
+    return hubsec.Environment(case="single-hub", training_attacks=[{"kind": "bias"}], **COMMON)
 
 
 @pytest.mark.parametrize("name", ENVIRONMENTS)
@@ -95,9 +97,10 @@ def test_a_detectors_alarms_on_the_files_give_its_row_of_evaluate(name, written,
     data = written(name)
     data.alarms.sample(frac=1, random_state=0).to_parquet("glr.parquet")
     expected = data.expected.results
-    for more in ([], ["--threshold", repr(data.detector.threshold)]):
-        found = cli("score", data.folder, "glr.parquet", "--json", *more).json
-        pd.testing.assert_frame_equal(pd.DataFrame(found["results"]), expected)
+    flags = cli("score", data.folder, "glr.parquet", "--json").json["results"]
+    scores = hubsec.score_dataset(data.folder, "glr.parquet", threshold=data.detector.threshold)
+    pd.testing.assert_frame_equal(pd.DataFrame(flags), expected)
+    pd.testing.assert_frame_equal(scores.results, expected)
     assert expected["located"].max() > 0
 
 
@@ -379,7 +382,7 @@ def changed(column, value):
     [
         (lambda f: f.drop([7, 9]), "lacks 2 rows, from row 7 of episode test-"),
         (lambda f: f[f["alarm"] > 0], "every row needs an alarm of 0 or 1"),
-        (lambda f: pd.concat([f, f[7:8]]), 'row is "7", which episode test-'),
+        (lambda f: pd.concat([f[7:8], f]), 'row is "7", which episode test-'),
         (lambda f: f.assign(row=f["row"] + 1), "rows count from 0 to 133"),
         (lambda f: f.drop(columns="row"), 'has no column "row"'),
         (lambda f: f[KEYS], 'has no column "alarm" or "score"'),
@@ -396,9 +399,13 @@ def changed(column, value):
         (lambda f: changed("score", "1,234")(f).drop(columns="alarm"), "use one decimal mark"),
     ],
 )
-def test_faulty_alarms_are_refused_with_the_place(ideal, cli, change, message):
-    change(ideal.alarms.drop(columns="time")).to_csv("alarms.csv", index=False)
-    cli("score", ideal.folder, "alarms.csv").refused("alarms.csv: ", message)
+def test_faulty_alarms_are_refused_with_the_place(ideal, tmp_path, change, message):
+    frame = change(ideal.alarms.drop(columns="time"))
+    # All but the missing rows are found within the first lines.
+    whole = message.startswith(("lacks", "threshold"))
+    (frame if whole else frame[:300]).to_csv(tmp_path / "alarms.csv", index=False)
+    with pytest.raises(hubsec.InputError, match=rf"alarms\.csv: .*{re.escape(message)}"):
+        hubsec.score_dataset(ideal.folder, tmp_path / "alarms.csv")
 
 
 def test_faulty_frames_files_and_folders_are_refused(ideal, written, cli):

@@ -3,6 +3,7 @@
 import math
 import time
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,11 @@ from hubsec.support import Floats, Ints
 _TANGENT_TOLERANCE = 1e-10  # relative error allowed in the quadratic part of the cost
 _MOST_ROUNDS = 200
 _INTEGRAL = 1e-7
+_TIE = 1e-12  # costs that differ by this share are the same
 _FEW_ROWS = 10_000
+# A program within both limits is solved for each choice of its integers, which is several times
+# quicker than the setting up of a search.
+_TINY_ROWS, _FEW_CHOICES = 500, 8
 _TOLERANCES = (1e-6, 1e-10)  # of a search, on how far from whole an integer may be
 CHECKED_GAP = 1e-5  # what rounding the integers may add to the gap
 
@@ -95,6 +100,8 @@ class HighsSolver:
         """Every solution that counts has been solved for with its integers rounded."""
         # Rounding up is often optimal already, and gives the search a plan to fall back on.
         best, bound = self.with_integers(np.ceil(relaxed.values - _INTEGRAL)), relaxed.objective
+        if not (best and replace(best, bound=bound).gap <= gap) and (choices := self._choices()):
+            return self._cheapest(choices, best)
         tolerances = list(_TOLERANCES)
         for _ in range(_MOST_ROUNDS):
             if best and replace(best, bound=bound).gap <= gap:
@@ -118,6 +125,29 @@ class HighsSolver:
                 raise SolveError(TOO_LARGE)
         assert best is not None
         return replace(best, bound=bound)
+
+    def _choices(self) -> list[tuple[int, ...]]:
+        """All values that the integers can take together; none if that is not the quicker way."""
+        program = self.program
+        if len(program.row_lower) > _TINY_ROWS:
+            return []
+        low = np.ceil(program.lower[program.integer] - _INTEGRAL)
+        high = np.floor(program.upper[program.integer] + _INTEGRAL)
+        if not 0 < math.prod((high - low + 1).tolist()) <= _FEW_CHOICES:
+            return []
+        return list(product(*(range(int(a), int(b) + 1) for a, b in zip(low, high, strict=True))))
+
+    def _cheapest(self, choices: list[tuple[int, ...]], best: Solution | None) -> Solution:
+        """The best solution over all `choices`. In a tie, `best` stays."""
+        values = np.zeros(len(self.program.cost))
+        for choice in choices:
+            values[self.program.integer] = choice
+            found = self.with_integers(values)
+            if found and (best is None or replace(best, bound=found.objective).gap > _TIE):
+                best = found
+        if best is None:
+            raise InfeasibleError("no solution meets all the limits")
+        return best
 
     def with_integers(self, values: Floats) -> Solution | None:
         """Solve with the integers held, which also gives duals. It is quick, so never cut short."""

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from pyomo.core import Block, ConcreteModel, ConstraintList
@@ -138,6 +139,14 @@ class DispatchModel:
         self._compiled_for, self._coefficients = network, _coefficients(network)
         self._plain = _Compiled(network, self._weights, self.solver, exclusive=False)
         self._exclusive: _Compiled | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A solver cannot be copied, so a copy compiles its own, and has no warm start."""
+        return vars(self) | {"_plain": None, "_exclusive": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._compile(self._compiled_for)
 
     def solve(self, network: Network | None = None) -> Schedule:
         """Return the cheapest schedule for `network`, by default the one compiled."""

@@ -5,13 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from hubsec.defence.belief import Belief
-from hubsec.defence.settlement import Ledger
+from hubsec.defence.settlement import Ledger, check_priced
 from hubsec.dispatch.model import DispatchModel
 from hubsec.dispatch.rolling import continued
 from hubsec.dispatch.schedule import Schedule
-from hubsec.errors import InputError
-from hubsec.simulation.ac import AcPlant
-from hubsec.simulation.imperfect import ImperfectDay
 from hubsec.simulation.scheduled import Outcome, ScheduledPlant
 from hubsec.support import HOUR_S, Floats, generator
 from hubsec.system.metering import Metering
@@ -21,12 +18,7 @@ SAMPLES = 60  # to a step
 
 
 def coarse(plant: ScheduledPlant) -> ScheduledPlant:
-    """The same plant, sampled `SAMPLES` times a step."""
-    if isinstance(plant, ImperfectDay | AcPlant):
-        raise InputError(
-            "the attacker's and the operator's environments run on the ideal plant only; "
-            "use a DC environment without [differences]"
-        )
+    """An ideal DC plant, sampled `SAMPLES` times a step."""
     sample_s = plant.schedule.network.step_h * HOUR_S / min(SAMPLES, plant.clock.per_step)
     metering: Metering = plant.metering.replace(sample_s=sample_s)
     return ScheduledPlant(plant.schedule, metering, plant.dynamics, plant.protected)
@@ -46,11 +38,12 @@ class Damage:
     """The extra realised cost of one step that is planned on false demands.
 
     The step is re-planned between the day-ahead store levels, and settled on the same sample of
-    true demands with and without the error.
+    true demands with and without the error. `plant` is on the coarse clock.
     """
 
     def __init__(self, plant: ScheduledPlant) -> None:
-        self._plant = plant = coarse(plant)
+        self._plant = plant
+        check_priced(plant.schedule.network)
         forecast, day = plant.schedule.network, plant.schedule.arrays
         self._steps: list[Network] = []
         for step in range(forecast.steps):
@@ -70,7 +63,7 @@ class Damage:
         self._model.forget()  # between equally cheap plans, the choice must not depend on the past
         plan = self._model.solve(Belief(ratios, levels).applied(network))
         settle(ledger, self._plant, step, plan, self._drift, levels)
-        return float(ledger.bill()["cost"].sum())
+        return ledger.total()
 
     def __call__(self, step: int, offsets: Floats) -> float:
         """The damage in `step` if the readings before it were off by `offsets`, one per meter."""

@@ -1,11 +1,12 @@
 """What running the plant really cost: its true flows, priced."""
 
 from dataclasses import dataclass, fields
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
-from hubsec.dispatch.flows import Flows, bill
+from hubsec.dispatch.flows import Charge, Flows, bill, charges
 from hubsec.errors import InputError
 from hubsec.simulation.regulation import OperatingPoint
 from hubsec.simulation.scheduled import Outcome, ScheduledPlant
@@ -13,6 +14,8 @@ from hubsec.support import HOUR_S, Floats
 from hubsec.system.network import Network
 
 _TOLERATED = 1.001  # rounding, and no violation
+# A learner settles the same step thousands of times, and cutting it out takes a quarter of that.
+_window = lru_cache(maxsize=32)(Network.window)
 
 
 def check_priced(network: Network) -> None:
@@ -120,7 +123,7 @@ class Ledger:
         summed["levels"] = np.vstack([each[-1].flows.levels for each in steps])
         summed["on"] = (summed["on"] > 0) * 1.0
         demand = np.vstack([sum(e.demand for e in each) for each in steps])
-        return self._network.window(first, last + 1).with_demand(demand), Flows(**summed)
+        return _window(self._network, first, last + 1).with_demand(demand), Flows(**summed)
 
     @property
     def flows(self) -> Flows:
@@ -129,6 +132,30 @@ class Ledger:
     def bill(self) -> pd.DataFrame:
         """Every realised cost as a row of item, kind, carrier, party and cost."""
         network, flows = self.by_step()
+        return bill(network, flows, self._extra(network, flows))
+
+    def total(self) -> float:
+        """The sum of the bill."""
+        network, flows = self.by_step()
+        return float(sum(row[-1] for row in self._extra(network, flows) + charges(network, flows)))
+
+    def stock_margin(self) -> float:
+        """What a harsher price for the stores would add to the bill.
+
+        What they end short of plan would be bought, losses included, at its carrier's highest
+        day-ahead price anywhere, and what they end above plan would earn nothing.
+        """
+        network, plan, last = self._network, self._plant.schedule, self.entries[-1]
+        highest = np.maximum(plan.marginal.max(axis=0), 0.0)
+        carriers, margin = np.array([node.carrier for node in network.nodes]), 0.0
+        short = plan.arrays.levels[last.step] - last.flows.levels[-1]
+        for store, lack in zip(network.stores, short, strict=True):
+            at, gain = network.node_index[store.node], store.dynamics(1.0)[1]
+            margin += max(lack, 0.0) / gain * highest[carriers == carriers[at]].max()
+            margin -= lack * plan.marginal[:, at].mean()  # which the bill has charged
+        return float(margin)
+
+    def _extra(self, network: Network, flows: Flows) -> list[Charge]:
         plan, hours, at = self._plant.schedule, network.step_h, network.node_index
         misjudged = np.sum([e.misjudged[0] for e in self.entries], axis=0) * hours
         overload = np.sum([e.overload[0] for e in self.entries], axis=0) * hours
@@ -146,7 +173,7 @@ class Ledger:
             (store.name, "stock", store.node, lack * mean[at[store.node]])
             for store, lack in zip(network.stores, short, strict=True)
         ]
-        return bill(network, flows, extra)
+        return extra
 
     def unserved(self) -> dict[str, float]:
         """What was not served of each carrier, in its unit for an hour."""

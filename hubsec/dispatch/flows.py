@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,9 @@ import pandas as pd
 from hubsec.support import Floats
 from hubsec.system.network import Network
 from hubsec.system.parts import Unit
+
+Charge: TypeAlias = tuple[str, str, str, float]
+"""An item, its kind, its node and its cost."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,15 +74,20 @@ def running_cost(unit: Unit, flow: Floats, on: Floats, step_h: float) -> Floats:
     return np.asarray(cost)
 
 
-def bill(
-    network: Network, flows: Flows, extra: Sequence[tuple[str, str, str, float]] = ()
-) -> pd.DataFrame:
+def bill(network: Network, flows: Flows, extra: Sequence[Charge] = ()) -> pd.DataFrame:
     """Every cost as a row of item, kind, carrier, party and cost.
 
     Payments for exchange appear once for each side, so they cancel in the total (Eq. 21).
     `extra` adds further costs, each as item, kind, node and cost.
     """
-    hours, rows = network.step_h, list(extra)
+    rows = [*extra, *charges(network, flows)]
+    placed = [(i, k, network.node(n).carrier, network.node(n).party, c) for i, k, n, c in rows]
+    return pd.DataFrame(placed, columns=["item", "kind", "carrier", "party", "cost"])
+
+
+def charges(network: Network, flows: Flows) -> list[Charge]:
+    """The rows of the bill that follow from the flows."""
+    hours, rows = network.step_h, list[Charge]()
     for k, unit in enumerate(network.units):
         flow = flows.units[:, k]
         cost = running_cost(unit, flow, flows.on[:, k], hours).sum()
@@ -101,8 +110,7 @@ def bill(
             (node.name, "unserved", node.name, unserved * hours * (node.unserved_cost or 0))
         )
         rows.append((node.name, "spill", node.name, spill * hours * (node.spill_cost or 0)))
-    placed = [(i, k, network.node(n).carrier, network.node(n).party, c) for i, k, n, c in rows]
-    return pd.DataFrame(placed, columns=["item", "kind", "carrier", "party", "cost"])
+    return rows
 
 
 def totals(costs: pd.DataFrame, by: str) -> dict[str, float]:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from hubsec.formats.files import PathLike, check_writable
 from hubsec.optimize.parallel import Workers
-from hubsec.report import expansion, planning, plots, sections, sharing
+from hubsec.report import adversaries, expansion, planning, plots, sections, sharing
 from hubsec.report.cells import heading
 from hubsec.report.folder import write_folder
 from hubsec.report.page import Page
@@ -53,26 +53,6 @@ def _detection(page: Page, everything: Tables) -> None:
         page.text("What a looser or stricter threshold buys:")
         axes = ("false_alarms_per_day", "false alarms per day"), ("mean_delay_s", "mean delay (s)")
         page.plot(plots.curves(tradeoff, *axes, log_x=True), "Mean delay against false alarms")
-
-
-def _attackers(page: Page, tables: Tables) -> None:
-    page.text(
-        "Damage is the extra realised cost of one dispatch step planned on false readings, and is "
-        "nothing if the attacker is caught first. Success is the share of episodes above the "
-        "study's damage level. The optimised attacker chooses its hour; the others do not."
-    )
-    damage = tables["damage"].rename(
-        columns={"lowest_seed": "mean_damage_low", "highest_seed": "mean_damage_high"}
-    )
-    named = damage.assign(
-        name=damage["detector"] + damage["stage"].map({"trained": "", "retrained": ", retrained"})
-    )
-    page.plot(
-        plots.bars(named, "mean_damage", "name", "mean damage per episode ($)", "attacker"),
-        "Mean damage by detector and attacker",
-    )
-    page.text("Ranges span the seeds.")
-    page.table(damage)
 
 
 def _recorded(page: Page, tables: Tables) -> None:
@@ -161,7 +141,8 @@ def _paper(page: Page, tables: Tables) -> None:
 
 _PAGES: dict[str, Callable[[Page, Tables], None]] = {
     "detection": _detection,
-    "attackers": _attackers,
+    "attackers": adversaries.attackers_page,
+    "operators": adversaries.operators_page,
     "recorded": _recorded,
     "paper": _paper,
     "planning": planning.study_page,

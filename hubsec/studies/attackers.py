@@ -7,15 +7,45 @@ import pandas as pd
 from pydantic import Field
 
 from hubsec.detectors.detector import Detector
-from hubsec.evaluation.contest import Contest, contest
+from hubsec.detectors.training import Training
+from hubsec.evaluation.contest import Contest, run_contest
 from hubsec.formats.fingerprint import fingerprint
+from hubsec.optimize.parallel import last_built
 from hubsec.studies.study import Entries, Shipped, Study, detector_of, environment_of, identity
 from hubsec.studies.work import Tables, Task, Work
 
+_DAMAGE = {
+    "mean_damage": ("mean_damage", "mean"),
+    "lowest_seed": ("mean_damage", "min"),
+    "highest_seed": ("mean_damage", "max"),
+}
+
+
+@last_built
+def _training(key: tuple[Shipped, int]) -> Training:
+    """Tasks come seed by seed, so a worker fits the residual model once for several detectors."""
+    environment, seed = key
+    return environment.open().training(seed)
+
 
 def _play(environment: Shipped, detector: Detector, settings: Contest, seed: int) -> Tables:
-    table = contest(environment.open(), copy.deepcopy(detector), settings, seed=seed)
+    drawn, training = environment.open().drawn(seed), partial(_training, (environment, seed))
+    table = run_contest(drawn, copy.deepcopy(detector), training, settings, seed)
     return {"contest": table.assign(seed=seed)}
+
+
+def _rounds(by_seed: pd.DataFrame) -> pd.DataFrame:
+    """What a fresh attacker does to each round's detector, and how that detector does otherwise."""
+    fresh = (by_seed["attacker"] == "learned") & (by_seed["stage"] != "retrained")
+    means = ("caught", "ordinary_delay_s", "ordinary_f_score", "false_alarms_per_day")
+    rounds = (
+        by_seed[fresh & by_seed["ordinary_delay_s"].notna()]
+        .groupby(["detector", "round"], sort=False, as_index=False)
+        .agg(**_DAMAGE, **{name: (name, "mean") for name in means})
+    )
+    first = rounds.groupby("detector")["mean_damage"].transform("first")
+    rounds.insert(5, "share_of_first", rounds["mean_damage"] / first.where(first > 0))
+    return rounds
 
 
 class AttackerStudy(Study):
@@ -36,18 +66,23 @@ class AttackerStudy(Study):
                 fingerprint(shipped.key, identity(d), self.contest, seed),
                 partial(_play, shipped, d, self.contest, seed),
             )
-            for d in detectors
             for seed in self.seeds
+            for d in detectors
         ]
-        by_seed = pd.concat(
-            [each["contest"] for each in work.run(tasks, "Attacking")], ignore_index=True
-        )
-        pooled = by_seed.groupby(["detector", "stage", "attacker"], sort=False).agg(
-            mean_damage=("mean_damage", "mean"),
-            lowest_seed=("mean_damage", "min"),
-            highest_seed=("mean_damage", "max"),
-            success=("success", "mean"),
-            caught=("caught", "mean"),
-            worst_unseen=("worst_unseen", "max"),
-        )
-        return {"damage": pooled.reset_index(), "damage_by_seed": by_seed}
+        found, count = [each["contest"] for each in work.run(tasks, "Attacking")], len(detectors)
+        by_seed = pd.concat([t for k in range(count) for t in found[k::count]], ignore_index=True)
+        return tabulate(by_seed)
+
+
+def tabulate(by_seed: pd.DataFrame) -> Tables:
+    """Pool the seeds' contests."""
+    pooled = by_seed.groupby(["detector", "stage", "attacker"], sort=False).agg(
+        **_DAMAGE,
+        success=("success", "mean"),
+        caught=("caught", "mean"),
+        worst_unseen=("worst_unseen", "max"),
+    )
+    tables = {"damage": pooled.reset_index(), "damage_by_seed": by_seed}
+    if "ordinary_delay_s" in by_seed:
+        tables["rounds"] = _rounds(by_seed)
+    return tables

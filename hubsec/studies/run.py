@@ -13,6 +13,7 @@ from hubsec.formats.files import PathLike, reading
 from hubsec.studies.attackers import AttackerStudy
 from hubsec.studies.detection import DetectionStudy
 from hubsec.studies.expansion import ExpansionStudy
+from hubsec.studies.operators import OperatorStudy
 from hubsec.studies.paper import PaperStudy
 from hubsec.studies.planning import PlanningStudy
 from hubsec.studies.recorded import RecordedStudy
@@ -24,6 +25,7 @@ FORMAT_VERSION = 1
 KINDS: dict[str, type[Study]] = {
     "detection": DetectionStudy,
     "attackers": AttackerStudy,
+    "operators": OperatorStudy,
     "recorded": RecordedStudy,
     "paper": PaperStudy,
     "planning": PlanningStudy,

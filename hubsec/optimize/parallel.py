@@ -4,7 +4,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -15,6 +15,12 @@ from hubsec.support import track, tracking
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+GLOBAL_GENERATORS = threading.RLock()
+"""Held while work seeds or draws from the global generators of Python, NumPy or torch.
+
+A Dask worker runs its tasks in threads of one process, which share those generators.
+"""
 
 
 def last_built(build: Callable[[T], R]) -> Callable[[T], R]:
@@ -42,9 +48,38 @@ def _interrupts_held() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
+class _OneThread:
+    """Holds the numerical libraries to one thread for as long as any task runs in this process.
+
+    Their limit is the process's, so a task that ends must not lift it for those that go on.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._running = threading.Lock(), 0
+        self._limits = ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            # Each task sets it anew: OpenMP keeps a limit for each thread, and a library may have
+            # been loaded since.
+            limits = threadpool_limits(1)
+            if not self._running:
+                self._limits.enter_context(limits)
+            self._running += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._running -= 1
+            if not self._running:
+                self._limits.close()
+
+
+_ONE_THREAD = _OneThread()
+
+
 def _alone(task: Callable[[T], R], index: int, item: T) -> tuple[int, R]:
     # One thread for each task: several would compete, and change the order of rounding.
-    with threadpool_limits(1), tracking(None):
+    with _ONE_THREAD, tracking(None):
         return index, task(item)
 
 

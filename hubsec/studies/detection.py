@@ -21,6 +21,7 @@ from hubsec.evaluation.evaluate import Bench, fitted, select_attacks
 from hubsec.evaluation.metrics import overall
 from hubsec.evaluation.trials import Outcomes, count_false_alarms, run_trials
 from hubsec.formats.fingerprint import fingerprint
+from hubsec.optimize.parallel import GLOBAL_GENERATORS
 from hubsec.studies.study import Entries, Shipped, Study, detector_of, environment_of, identity
 from hubsec.studies.work import Tables, Task, Work
 from hubsec.system.definition import Count, Name, Positive
@@ -43,7 +44,8 @@ class _Cell:
 
     def fit(self) -> list[Detector]:
         detectors = copy.deepcopy(self.detectors)
-        with warnings.catch_warnings(action="ignore", category=HubsecWarning):
+        # Any detector, a user's too, may seed a global generator while it learns.
+        with GLOBAL_GENERATORS, warnings.catch_warnings(action="ignore", category=HubsecWarning):
             fitted(self._opened(), detectors, self.seed)
         return detectors
 

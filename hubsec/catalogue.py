@@ -3,6 +3,8 @@
 import importlib
 import importlib.util
 import sys
+import zipfile
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -10,12 +12,13 @@ from typing import Any, TypeAlias
 from pydantic import Field
 
 from hubsec.agents.deep import Dqn, Ppo
+from hubsec.agents.imported import ImportedAgent, is_agent
 from hubsec.agents.sarsa import Sarsa
 from hubsec.agents.tuning import IpsSarsa
 from hubsec.detectors.autoencoder import Autoencoder
 from hubsec.detectors.detector import KNOWN, Detector
 from hubsec.detectors.outlier import Outlier
-from hubsec.detectors.statistical import ChiSquare, Cusum, Glr
+from hubsec.detectors.statistical import ChiSquare, Cusum, Glr, Maximum, WindowedChiSquare
 from hubsec.detectors.svm import OneClassSvm, Svm
 from hubsec.envs.environment import Budget
 from hubsec.errors import InputError, choose
@@ -27,11 +30,19 @@ RECIPE_VERSION = 1
 RECOMMENDED = Glr.name
 BUILT_IN = tuple(
     kind.name
-    for kind in (ChiSquare, Cusum, Glr, Sarsa, IpsSarsa, Dqn, Ppo, Svm, OneClassSvm, Autoencoder)
+    for kind in (
+        *(ChiSquare, WindowedChiSquare, Cusum, Glr, Maximum),
+        *(Sarsa, IpsSarsa, Dqn, Ppo, Svm, OneClassSvm, Autoencoder),
+    )
+)
+_PICKLED = (
+    "a Stable-Baselines3 .zip holds pickles, which can run code, so hubsec does not open it. If "
+    "you trust it, load it in Python and save a model file: "
+    'hubsec.make_detector(PPO.load(FILE)).fit(environment).save("agent.hubsec")'
 )
 
 DetectorLike: TypeAlias = Any
-"""A name, "module:Class", a recipe or model file, a `Detector`, or an outlier estimator."""
+"""A name, "module:Class", a recipe or model file, a `Detector`, an agent or an estimator."""
 
 
 class Recipe(Definition):
@@ -74,6 +85,8 @@ def _import_file(path: Path) -> Any:
 
 
 def from_recipe(recipe: Recipe, folder: Path | None) -> Detector:
+    if recipe.detector.lower().endswith(".zip"):
+        raise InputError(f"{recipe.detector}: {_PICKLED}")
     if ":" in recipe.detector:
         kind = import_class(recipe.detector, folder)
     else:
@@ -103,14 +116,33 @@ def make_detector(
     false_alarms: str | float | None = None,
     **settings: Any,
 ) -> Detector:
-    """Return a detector by name, "module:Class" or recipe file, or wrap an outlier estimator.
+    """Return a detector by name or from a file, or wrap a trained agent or an outlier estimator.
 
-    `false_alarms` and `settings` override a recipe's. A `Detector` passes through, and a
-    `.hubsec` file is loaded.
+    Parameters
+    ----------
+    detector : str, Path, Detector, agent or estimator
+        A built-in name, "module:Class", a recipe, or a `.hubsec` model file. A `Detector` passes
+        through. A Stable-Baselines3 A2C, PPO or DQN model that was trained in a detection
+        environment is copied as it is; fitting then sets only its residual model and threshold.
+    false_alarms : str or float, optional
+        The budget, such as "1/week", or a number a day. It overrides a recipe's.
+    **settings
+        The detector's settings, which override a recipe's.
+
+    Returns
+    -------
+    Detector
+
+    Examples
+    --------
+    >>> hubsec.make_detector("windowed-chi2", window=8).settings.window
+    8
     """
     if isinstance(detector, type):
         detector = detector(**settings)
-    if not isinstance(detector, str | Path):
+    if is_agent(detector):
+        made: Detector = ImportedAgent(detector, **settings)
+    elif not isinstance(detector, str | Path):
         made = detector if isinstance(detector, Detector) else Outlier(detector, **settings)
     elif str(detector).lower().endswith(".hubsec"):
         made = load_detector(detector)
@@ -123,4 +155,13 @@ def make_detector(
 
 def load_detector(path: PathLike) -> Detector:
     """Read a model file. A detector of your own class needs that class imported first."""
+    if _holds_an_agent(path):
+        raise InputError(f"{path}: {_PICKLED}")
     return Detector.load(path)
+
+
+def _holds_an_agent(path: PathLike) -> bool:
+    """Whether Stable-Baselines3 wrote this file. Reading reports any other fault."""
+    with suppress(Exception), zipfile.ZipFile(path) as archive:
+        return "_stable_baselines3_version" in archive.namelist()
+    return False

@@ -1,18 +1,25 @@
+import copy
+import pickle
 import warnings
 
 import gymnasium
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
+from gymnasium.vector import AutoresetMode
+from gymnasium.wrappers import vector as wrappers
 from hypothesis import given
 from hypothesis import strategies as st
 from stable_baselines3.common.env_checker import check_env as check_for_baselines3
+from stable_baselines3.common.env_util import make_vec_env
 
 import hubsec
 from hubsec.agents import attackers
 from hubsec.detectors.evidence import FEATURES
 from hubsec.envs.observation import Quantiser
 
+# Gymnasium says so of any id that has a later version.
+pytestmark = pytest.mark.filterwarnings("ignore:.*Detection-v0 is out of date")
 VARIANTS = [
     ("Detection", {}),
     ("Detection", {"observation": "continuous"}),
@@ -67,23 +74,119 @@ def test_a_false_stop_costs_one_and_each_late_step_b(make):
     assert seen == {True, False}
 
 
-@pytest.mark.parametrize("observation", ["quantised", "continuous"])
-def test_the_vectorised_form_steps_as_the_plain_one(hub, observation):
-    keywords = {"environment": hub.training().draw_examples(20, "test"), "observation": observation}
-    plain, vector = (
-        gymnasium.make("hubsec/Detection-v0", **keywords),
-        gymnasium.make_vec("hubsec/Detection-v0", 1, **keywords),
+DETECTION = pytest.mark.parametrize(
+    ("name", "keywords"),
+    [
+        ("hubsec/Detection-v0", {}),
+        ("hubsec/Detection-v0", {"observation": "continuous"}),
+        ("hubsec/Detection-v1", {"jitter": 0.05}),
+    ],
+)
+
+
+@pytest.fixture(scope="module")
+def training(hub):
+    return hub.training()
+
+
+def test_the_second_version_passes_both_checkers(training):
+    env = gymnasium.make("hubsec/Detection-v1", environment=training, render_mode=None)
+    check_env(env.unwrapped)
+    check_for_baselines3(env)
+
+
+@DETECTION
+@pytest.mark.parametrize("mode", AutoresetMode)
+def test_the_vectorised_form_steps_as_gymnasiums_own(training, name, keywords, mode):
+    keywords = keywords | {"environment": training, "horizon": 12}
+    ours = gymnasium.make_vec(name, 3, autoreset_mode=mode, **keywords)
+    theirs = gymnasium.make_vec(name, 3, "sync", {"autoreset_mode": mode}, **keywords)
+    assert type(ours).__name__.startswith("DetectionVectorEnv")
+
+    def agree(call):
+        (*found, info), (*expected, its_info) = call(ours), call(theirs)
+        for k in np.flatnonzero(its_info.get("_final_obs", [])):
+            np.testing.assert_array_equal(info["final_obs"][k], its_info["final_obs"][k])
+        blank = {"final_obs": None} if "final_obs" in its_info else {}
+        np.testing.assert_equal([found, info | blank], [expected, its_info | blank])
+        return found
+
+    rng, endings = np.random.default_rng(0), np.zeros(2)
+    for seed in (3, [5, None, 1]):
+        agree(lambda env, seed=seed: env.reset(seed=seed))
+        for actions in (rng.random((40, 3)) < 0.08) * 1:
+            _, _, stopped, truncated = agree(lambda env, actions=actions: env.step(actions))
+            endings += stopped.sum(), truncated.sum()
+            mask = (stopped | truncated) if mode is AutoresetMode.DISABLED else rng.random(3) < 0.03
+            if mask.any():
+                agree(lambda env, mask=mask: env.reset(options={"reset_mask": mask}))
+    assert endings.all()
+
+
+def test_the_vectorised_form_refuses_misuse(training):
+    envs = gymnasium.make_vec(
+        "hubsec/Detection-v0", 2, environment=training, autoreset_mode="Disabled"
     )
-    assert type(vector).__name__ == "DetectionVectorEnv"
-    np.testing.assert_array_equal(plain.reset(seed=3)[0], vector.reset(seed=3)[0][0])
-    for action in (np.random.default_rng(0).random(2000) < 0.01) * 1:
-        seen, *rest, _ = plain.step(action)
-        many, *others, info = vector.step([action])
-        assert rest == [each[0] for each in others]
-        if rest[1] or rest[2]:
-            np.testing.assert_array_equal(seen, info["final_obs"][0])
-            seen = plain.reset()[0]
-        np.testing.assert_array_equal(seen, many[0])
+    with pytest.raises(gymnasium.error.ResetNeeded):
+        envs.step([0, 0])
+    for wrong in ({"seed": [1]}, {"seed": -1}, {"options": {"reset_mask": np.array([1, 0])}}):
+        with pytest.raises(hubsec.InputError, match="must"):
+            envs.reset(**wrong)
+    envs.reset()
+    for actions, words in (([7, 0], "7.*must be 0"), ([0], "shape")):
+        with pytest.raises(hubsec.InputError, match=words):
+            envs.step(actions)
+    envs.step([1, 0])
+    with pytest.raises(gymnasium.error.ResetNeeded):
+        envs.step([0, 0])
+
+
+@pytest.mark.parametrize(
+    ("name", "keywords"),
+    [
+        ("hubsec/Detection-v0", {"observation": "continuous", "autoreset_mode": "NextStep"}),
+        ("hubsec/Detection-v1", {}),
+    ],
+)
+def test_the_standard_wrappers_work(training, name, keywords):
+    envs = gymnasium.make_vec(name, 2, environment=training, horizon=8, **keywords)
+    envs = wrappers.NormalizeObservation(wrappers.RecordEpisodeStatistics(envs))
+    envs = wrappers.DictInfoToList(wrappers.NormalizeReward(envs))
+    envs.reset(seed=0)
+    ends = [info for _ in range(30) for info in envs.step(np.array([0, 0]))[4] if info]
+    assert ends
+    for info in ends:
+        late = min(info["delay"] + 1, info["episode"]["l"])
+        assert info["episode"]["r"] == pytest.approx(-(0.2 if keywords else 0.02) * max(late, 0))
+
+
+@DETECTION
+def test_a_copy_goes_on_as_the_original(training, name, keywords):
+    keywords = keywords | {"environment": training, "horizon": 8}
+    for env, action in (
+        (gymnasium.make(name, **keywords), 0),
+        (gymnasium.make_vec(name, 2, **keywords), np.array([0, 1])),
+    ):
+        env.reset(seed=0)
+        runs = [
+            (each.step(action), each.reset())
+            for each in (copy.deepcopy(env), pickle.loads(pickle.dumps(env)), env)
+        ]
+        np.testing.assert_equal(runs[0], runs[2])
+        np.testing.assert_equal(runs[1], runs[2])
+
+
+def test_an_episode_can_be_drawn(training):
+    keywords = {"environment": training, "render_mode": "rgb_array"}
+    for envs in (
+        make_vec_env("hubsec/Detection-v1", 2, env_kwargs={"environment": training}),
+        hubsec.DetectionVecEnv(2, **keywords),
+    ):
+        envs.reset()
+        assert [each.shape for each in envs.get_images()] == [(192, 512, 3)] * 2
+        assert envs.step(np.array([1, 0]))[3][0].keys() >= {"delay", "false_alarm"}
+    with pytest.raises(hubsec.InputError, match='render_mode "braille"'):
+        hubsec.DetectionVecEnv(2, environment=training, render_mode="braille")
 
 
 @given(

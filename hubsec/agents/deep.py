@@ -3,37 +3,48 @@
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import pairwise
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+from hubsec.agents.scores import first_stop, margin
 from hubsec.detectors.detector import Detector
 from hubsec.detectors.evidence import Evidence
-from hubsec.detectors.network import FEATURE_SCALE, forward, layers_of
+from hubsec.detectors.leaders import Leaders
+from hubsec.detectors.network import forward, layers_of
 from hubsec.detectors.training import Training
-from hubsec.envs.detection import CONTINUE, STOP
+from hubsec.envs.episodes import CONTINUE, STOP
+from hubsec.envs.observation import SCALE
+from hubsec.optimize.parallel import GLOBAL_GENERATORS
 from hubsec.support import Floats, Memory, generator, track
-from hubsec.system.definition import Count, Definition, Positive
+from hubsec.system.definition import Count, Definition, Positive, Share
 
-_ENVIRONMENTS = 64
-_SCALES = np.linspace(0.1, 1.1, 11)
+_ENVIRONMENTS = {"continuous": 64, "meters": 256}
+_JITTER = 0.05
+_CEILING = 1.5  # levels
+# The peaks between which the episodes of "meters" lie, and so between which an agent is asked.
+_PEAKS = np.linspace(0.8, 1.4, 7)
 
 
 @contextmanager
 def contained() -> Iterator[None]:
-    """Run Stable-Baselines3 on one thread, and undo its seeding of the global generators."""
+    """Run Stable-Baselines3 on one thread, and undo its seeding of the global generators.
+
+    It draws from those generators, so other threads wait their turn.
+    """
     import torch
 
-    threads, states = torch.get_num_threads(), (random.getstate(), np.random.get_state())  # noqa: NPY002
-    torch.set_num_threads(1)
-    try:
-        with torch.random.fork_rng([]):
-            yield
-    finally:
-        torch.set_num_threads(threads)
-        random.setstate(states[0])
-        np.random.set_state(states[1])  # noqa: NPY002
+    with GLOBAL_GENERATORS:
+        threads = torch.get_num_threads()
+        states = random.getstate(), np.random.get_state()  # noqa: NPY002
+        torch.set_num_threads(1)
+        try:
+            with torch.random.fork_rng([]):
+                yield
+        finally:
+            torch.set_num_threads(threads)
+            random.setstate(states[0])
+            np.random.set_state(states[1])  # noqa: NPY002
 
 
 def train(agent: Any, steps: int, label: str) -> None:
@@ -52,20 +63,28 @@ def train(agent: Any, steps: int, label: str) -> None:
         pass
 
 
-def _preference(layers: list[Floats], observations: Floats) -> Floats:
-    values = forward(layers, observations)
-    return values[:, STOP] - values[:, CONTINUE]
+def _sharpened(shares: Floats) -> Floats:
+    """The fifth power of inputs that are given as shares of their levels.
+
+    The many inputs that are merely noise then count for little, and a sum is close to a maximum.
+    """
+    held = np.clip(shares, -_CEILING, _CEILING)
+    return np.asarray(np.square(np.square(held)) * held)
 
 
 class _Settings(Definition):
+    """`observation` is that of `Detection-v0` ("continuous") or of `Detection-v1` ("meters")."""
+
+    observation: Literal["continuous", "meters"] = "continuous"
     steps: Count = 400_000
     delay_cost: Positive = 0.02
+    discount: Share = 0.99
     learning_rate: Positive = 0.001
     hidden: tuple[Count, ...] = (32, 32)
 
 
 class _Agent(Detector):
-    """Scores a row by how much its network prefers stopping to continuing."""
+    """Learns when to stop in a detection environment, and scores a row by its network."""
 
     Settings = _Settings
     learns_from_attacks = True
@@ -74,21 +93,27 @@ class _Agent(Detector):
         """Return the untrained agent, and the torch modules from observation to action."""
         raise NotImplementedError
 
+    def _environment(self, training: Training) -> Any:
+        from hubsec.envs.baselines3 import DetectionVecEnv, Preprocessed
+
+        observation, delay_cost = self.settings.observation, self.settings.delay_cost
+        count = _ENVIRONMENTS[observation]
+        keywords = {"observation": observation, "delay_cost": delay_cost}
+        if observation == "continuous":
+            return DetectionVecEnv(count, environment=training.examples, **keywords)
+        env = DetectionVecEnv(count, environment=training.hard_examples, jitter=_JITTER, **keywords)
+        levels = training.close_calls.levels / SCALE
+        return Preprocessed(env, lambda seen: _sharpened(seen / levels), _CEILING**5)
+
     def learn(self, training: Training) -> None:
         import torch
 
-        from hubsec.envs.baselines3 import DetectionVecEnv
-
-        settings = self.settings
+        settings, env = self.settings, self._environment(training)
         with contained():
             agent, modules = self._build(
                 policy="MlpPolicy",
-                env=DetectionVecEnv(
-                    _ENVIRONMENTS,
-                    environment=training.examples,
-                    observation="continuous",
-                    delay_cost=settings.delay_cost,
-                ),
+                env=env,
+                gamma=settings.discount,
                 learning_rate=lambda left: settings.learning_rate * max(left, 0.05),
                 policy_kwargs={"net_arch": list(settings.hidden), "activation_fn": torch.nn.ReLU},
                 seed=int(generator(training.seed, self.name).integers(2**31)),
@@ -96,36 +121,52 @@ class _Agent(Detector):
             )
             train(agent, settings.steps, f"Training {self.name}")
         self.learned = {"layers": layers_of(modules)}
+        if settings.observation == "meters":
+            leaders = Leaders.of(training.model).stored()
+            self.learned |= {"leaders": leaders, "levels": training.close_calls.levels}
+
+    def begin(self, width: int) -> Memory:
+        if self.settings.observation == "continuous":
+            return {}
+        return Leaders.restore(self.learned["leaders"]).start()
+
+    def _prefers(self, inputs: Floats) -> Floats:
+        values = forward(self.learned["layers"], inputs)
+        return values[:, STOP] - values[:, CONTINUE]
+
+    def _score_features(self, seen: Floats) -> Floats:
+        return self._prefers(seen)
+
+    def _score_shares(self, shares: Floats) -> Floats:
+        """A row's peak, over the peak at which the agent stops for rows of that shape.
+
+        The network is thus asked only about rows of the size that it has learned from.
+        """
+        peak = shares.max(axis=1)
+        rows, needed = np.flatnonzero(peak > _PEAKS[0]), np.full(len(peak), _PEAKS[-1])
+        shapes = shares[rows] / peak[rows, None]
+        stops = first_stop(lambda scaled: self._prefers(_sharpened(scaled)), shapes, _PEAKS)
+        needed[rows] = np.minimum(stops, _PEAKS[-1])
+        return np.asarray(peak / needed)
 
     def judge(self, evidence: Evidence, memory: Memory) -> Floats:
-        return _preference(self.learned["layers"], evidence.features / FEATURE_SCALE)
+        if self.settings.observation == "continuous":
+            return self._score_features(evidence.features / SCALE)
+        inputs = Leaders.restore(self.learned["leaders"]).inputs(evidence, memory)
+        return self._score_shares(inputs / self.learned["levels"].astype(float))
 
 
 class Dqn(_Agent):
-    """A deep Q-network on continuous observations.
+    """A deep Q-network.
 
     Its values level off once an attack is certain, so they cannot rank the rarest rows. The
-    score is instead how far the evidence could shrink before the agent would wait: 1 on its own
-    boundary, and 2 where half of the evidence would still make it stop.
+    score is instead how far the evidence could shrink before the agent would wait.
     """
 
     name = "dqn"
 
-    def judge(self, evidence: Evidence, memory: Memory) -> Floats:
-        layers, seen = self.learned["layers"], evidence.features / FEATURE_SCALE
-        scores = np.zeros(len(seen))
-        # Rows that would not make it stop even at the largest scale keep a score of 0.
-        rows = np.flatnonzero(
-            (_preference(layers, seen * _SCALES[-1]) > 0) | (seen.max(axis=1) > 1.2)
-        )
-        before = np.full(len(rows), -1.0)
-        for smaller, scale in pairwise(_SCALES):
-            now = _preference(layers, seen[rows] * scale)
-            stops = now > 0
-            share = before[stops] / (before[stops] - now[stops])
-            scores[rows[stops]] = 1 / (smaller + (scale - smaller) * share)
-            rows, before = rows[~stops], now[~stops]
-        return scores
+    def _score_features(self, seen: Floats) -> Floats:
+        return margin(self._prefers, seen)
 
     def _build(self, **shared: Any) -> tuple[Any, list[Any]]:
         from stable_baselines3 import DQN
@@ -133,7 +174,7 @@ class Dqn(_Agent):
         agent = DQN(
             **shared,
             buffer_size=self.settings.steps,
-            batch_size=256,
+            batch_size=4 * shared["env"].num_envs,
             train_freq=1,
             target_update_interval=5000,
             exploration_initial_eps=0.2,
@@ -143,14 +184,14 @@ class Dqn(_Agent):
 
 
 class Ppo(_Agent):
-    """Proximal policy optimisation on continuous observations."""
+    """Proximal policy optimisation."""
 
     name = "ppo"
 
     def _build(self, **shared: Any) -> tuple[Any, list[Any]]:
         from stable_baselines3 import PPO
 
-        agent = PPO(**shared, n_steps=64, batch_size=512, n_epochs=5)
+        agent = PPO(**shared, n_steps=4096 // shared["env"].num_envs, batch_size=512, n_epochs=5)
         policy: Any = agent.policy
         # A policy that stops half of the time would hardly ever live to see an attack.
         policy.action_net.bias.data[CONTINUE] = 3.0

@@ -1,5 +1,6 @@
 """Tabular SARSA on the detection POMDP, after Kurt, Ogundijo, Li and Wang (2019)."""
 
+from functools import reduce
 from typing import Annotated, Any
 
 import numpy as np
@@ -7,9 +8,9 @@ from numba import njit
 from pydantic import Field
 
 from hubsec.detectors.detector import Detector
-from hubsec.detectors.evidence import Evidence
+from hubsec.detectors.evidence import FEATURE_RANGE, Evidence
 from hubsec.detectors.training import Examples, Training
-from hubsec.envs.detection import CONTINUE, STOP, first_sample
+from hubsec.envs.episodes import CONTINUE, STOP, first_sample
 from hubsec.envs.observation import Quantiser
 from hubsec.support import Floats, Ints, Memory, generator
 from hubsec.system.definition import Count, Definition, Positive, Share
@@ -85,6 +86,42 @@ def state_scores(table: Floats) -> Floats:
     """How much dearer waiting is than stopping, as a log ratio. The agent itself stops above 0."""
     costs = np.log(table + _LEAST_COST)
     return np.asarray(costs[:, CONTINUE] - costs[:, STOP])
+
+
+def stopping_patterns(table: Floats, quantiser: Quantiser) -> Floats:
+    """The least evidence on which the table stops: patterns by samples, the newest first.
+
+    Each entry is the level that the feature must pass, or minus infinity. A pattern that asks at
+    least as much as another in every sample is left out, as the other covers it.
+    """
+    base, stops = len(quantiser.levels) + 1, table[:, STOP] < table[:, CONTINUE]
+    stops[0], stops[-1] = False, True  # never on no evidence, and always on the most
+    digits = np.flatnonzero(stops)[:, None] // base ** np.arange(quantiser.window) % base
+    least: list[Ints] = []
+    for state in digits:  # a state comes after all those that cover it
+        if not any((other <= state).all() for other in least):
+            least.append(state)
+    return np.asarray(np.array([-np.inf, *quantiser.levels])[np.array(least)])
+
+
+def pattern_margins(patterns: Floats, feature: Floats, before: Floats | None = None) -> Floats:
+    """How far the feature could fall before no pattern would be met, in standard deviations.
+
+    Samples are the last axis. `before` holds the feature in the samples before the first, oldest
+    first, one fewer than a pattern has.
+    """
+    lags, count = patterns.shape[1] - 1, feature.shape[-1]
+    if before is None:
+        before = np.full((*feature.shape[:-1], lags), FEATURE_RANGE[0], feature.dtype)
+    padded, margins = np.concatenate([before, feature], axis=-1), np.full(feature.shape, -np.inf)
+    for pattern in patterns:
+        spare = [
+            padded[..., lags - lag : lags - lag + count] - level
+            for lag, level in enumerate(pattern)
+            if level > -np.inf
+        ]
+        np.maximum(margins, reduce(np.minimum, spare), out=margins)
+    return margins
 
 
 class Sarsa(Detector):

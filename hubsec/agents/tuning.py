@@ -1,15 +1,22 @@
 """IPS-SARSA: SARSA with its settings chosen by intelligent priority selection."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 
-from hubsec.agents.sarsa import Sarsa, SarsaSettings, learn_table, state_scores
+from hubsec.agents.sarsa import (
+    Sarsa,
+    SarsaSettings,
+    learn_table,
+    pattern_margins,
+    stopping_patterns,
+)
 from hubsec.detectors.calibration import Calibration
-from hubsec.detectors.evidence import FEATURES
+from hubsec.detectors.evidence import FEATURE_RANGE, FEATURES, Evidence
 from hubsec.detectors.training import Training
 from hubsec.optimize.priority import Selection, priority_selection
-from hubsec.support import generator
+from hubsec.support import Floats, Memory, generator
 
 Choice = tuple[str, Any]
 
@@ -29,9 +36,6 @@ _OPTIONS: dict[str, tuple[Any, ...]] = {
 }
 _VALIDATION_EPISODES = 1000
 _VALIDATION_DAYS = 10.0
-# A table has few scores. If its highest proves too common in calibration, it can never alarm,
-# so settings are judged at this share of the budget.
-_MARGIN = 0.5
 _PATIENCE = 30  # samples of delay that count as a miss
 
 
@@ -58,23 +62,23 @@ class Tuning:
 
     def delay(self, chosen: tuple[Choice, ...]) -> float:
         settings, training = self.settings(chosen), self._training
-        scores = state_scores(learn_table(training.examples, settings, training.seed))
-        clean = scores[settings.quantiser.encode(self._clean)]
-        threshold = Calibration.of([clean], training.model.step_s).threshold(_MARGIN * self._rate)
-        age = self._attacks.age
-        caught = (scores[settings.quantiser.encode(self._attacks.features)] > threshold) & (
-            age >= 0
-        )
+        table = learn_table(training.examples, settings, training.seed)
+        patterns = stopping_patterns(table, settings.quantiser)
+        column = FEATURES.index(settings.quantiser.feature)
+        clean = pattern_margins(patterns, self._clean[:, column])
+        threshold = Calibration.of([clean], training.model.step_s).threshold(self._rate)
+        age, attacked = self._attacks.age, self._attacks.features[..., column]
+        caught = (pattern_margins(patterns, attacked) > threshold) & (age >= 0)
         return float(np.where(caught, age, _PATIENCE).min(axis=1).mean())
 
-    def by_priority(self) -> Selection[Choice]:
-        candidates = [(key, value) for key, values in _OPTIONS.items() for value in values]
+    def by_priority(self, keys: Sequence[str] = tuple(_OPTIONS)) -> Selection[Choice]:
+        """Priority selection of one option for each of these settings."""
         return priority_selection(
             self.delay,
-            candidates,
-            len(_OPTIONS),
-            start=[(key, None) for key in _OPTIONS],
-            allowed=lambda chosen: len(dict(chosen)) == len(_OPTIONS),
+            [(key, value) for key in keys for value in _OPTIONS[key]],
+            len(keys),
+            start=[(key, None) for key in keys],
+            allowed=lambda chosen: len(dict(chosen)) == len(keys),
         )
 
     def by_chance(self, evaluations: int) -> Selection[Choice]:
@@ -95,22 +99,41 @@ class Tuning:
 class IpsSarsa(Sarsa):
     """Tunes the learning rate, as the paper does, and also the delay cost and the quantiser.
 
-    With `search = "random"` it tries as many settings as the selection did, at random instead.
-    `learned["tuning"]` records the outcome.
+    With `search = "rate"` it tunes the rate alone. With "random" it tries as many settings as the
+    selection did, at random instead. `learned["tuning"]` records the outcome.
+
+    A table has few distinct costs, and those of rare states are mostly chance, so a threshold on
+    them can pass over the strongest attacks. The score is instead the margin by which the last
+    samples meet a pattern on which the table stops. It is continuous, and grows with the evidence.
     """
 
     name = "ips-sarsa"
 
     class Settings(SarsaSettings):
-        search: Literal["ips", "random"] = "ips"
+        search: Literal["ips", "random", "rate"] = "ips"
 
     def learn(self, training: Training) -> None:
         base = SarsaSettings.parse(self.settings.model_dump(exclude={"search"}))
         tuning = Tuning(base, training, self.budget or training.false_alarms_per_day)
-        found = tuning.by_priority()
-        if self.settings.search == "random":
+        search = self.settings.search
+        found = tuning.by_priority(["learning_rate"]) if search == "rate" else tuning.by_priority()
+        if search == "random":
             found = tuning.by_chance(found.evaluations)
         settings = tuning.settings(found.chosen)
         outcome = {"evaluations": found.evaluations, "delay": found.value}
         self.learned = {"tuning": outcome | settings.model_dump()}
         self._learn_with(settings, training)
+        self.learned["patterns"] = stopping_patterns(self.learned["table"], settings.quantiser)
+
+    def begin(self, width: int) -> Memory:
+        if "patterns" not in self.learned:  # a model of the first release scores by its table
+            return super().begin(width)
+        return {"recent": np.full(self.learned["patterns"].shape[1] - 1, FEATURE_RANGE[0])}
+
+    def judge(self, evidence: Evidence, memory: Memory) -> Floats:
+        if "patterns" not in self.learned:
+            return super().judge(evidence, memory)
+        feature = evidence.features[:, FEATURES.index(self.learned["quantiser"]["feature"])]
+        margins = pattern_margins(self.learned["patterns"], feature, memory["recent"])
+        memory["recent"][:] = np.append(memory["recent"], feature)[len(feature) :]
+        return margins

@@ -7,8 +7,6 @@ import numpy as np
 
 from hubsec.support import Floats
 
-FEATURE_SCALE = 4.0  # brings `Evidence.features` to about 1
-
 
 def layers_of(modules: Iterable[Any]) -> list[Floats]:
     """The weights of the linear torch modules, each with its bias as the last row."""

@@ -14,15 +14,17 @@ from hubsec.attacks.injection import Injection
 from hubsec.detectors.calibration import Calibration, default_budget
 from hubsec.detectors.checks.checks import Checks
 from hubsec.detectors.checks.screening import Stretch, describe, screen
+from hubsec.detectors.close_calls import PLAIN, STEPS, CloseCalls, peaks
 from hubsec.detectors.coverage import Coverage
 from hubsec.detectors.evidence import Evidence
+from hubsec.detectors.leaders import Leaders
 from hubsec.detectors.learned.fitting import fit_model
 from hubsec.detectors.learned.history import MOST_CHANNELS, usable
 from hubsec.detectors.residuals import Observer, ResidualModel
 from hubsec.detectors.topology import Topology
 from hubsec.errors import HubsecWarning
 from hubsec.simulation.plant import Plant
-from hubsec.support import DAY_S, Floats, Ints, generator, track
+from hubsec.support import DAY_S, Floats, Ints, copied, generator, track
 from hubsec.system.meters import Meters
 from hubsec.system.stream import Stream
 
@@ -30,6 +32,9 @@ EPISODE = 128  # samples
 EXAMPLES = 2000
 WARM_UP = 64
 PIECE = 2048  # rows handled at once, which keeps the arrays in the cache
+_CLOSE_CALL_DAYS = 7.0  # of 86,400 samples
+_LONG_RUN = 256  # samples before an onset and after it, which fill the longest window
+_SHARING = 10  # attacks that continue one attack-free beginning
 SIMPLE_ATTACKS = tuple(
     Attack.parse({"kind": kind, "strength": strength})
     for kind in KINDS[:4]
@@ -39,7 +44,11 @@ SIMPLE_ATTACKS = tuple(
 
 @dataclass(frozen=True, eq=False)
 class Examples:
-    """Episodes by samples by `Evidence.features`, with the sample at which each attack begins."""
+    """Episodes by samples by inputs, with the sample at which each attack begins.
+
+    The inputs are `Evidence.features`, or those of `Leaders`, in standard deviations. An onset
+    may lie before an episode's first sample, or after its last.
+    """
 
     features: Floats
     onsets: Ints
@@ -77,14 +86,23 @@ class Training(ABC):
         """What the model can see at this budget, if it was fitted to a history."""
         return None
 
-    def episode(self, rng: np.random.Generator, length: int = EPISODE) -> tuple[Floats, int]:
-        """Return the features of a run in which a random attack begins, and its onset."""
+    def _attacked(self, clean: Stream, onset: int, rng: np.random.Generator) -> Stream:
+        attack = self.attacks[int(rng.integers(len(self.attacks)))].replace(onset_s=0.0)
+        injection = Injection(attack, self.meters, self.model.step_s, rng, onset)
+        return Stream(clean.time, clean.channels, injection.falsify(clean.values, 0))
+
+    def episode(
+        self, rng: np.random.Generator, length: int = EPISODE, leaders: Leaders | None = None
+    ) -> tuple[Floats, int]:
+        """Return the features of a run in which a random attack begins, and its onset.
+
+        With `leaders`, their inputs take the place of the features.
+        """
         clean = self._excerpt(WARM_UP + length, rng)
         onset = int(rng.integers(max(length * 3 // 4, 1)))
-        attack = self.attacks[int(rng.integers(len(self.attacks)))].replace(onset_s=0.0)
-        injection = Injection(attack, self.meters, self.model.step_s, rng, WARM_UP + onset)
-        stream = Stream(clean.time, clean.channels, injection.falsify(clean.values, 0))
-        return Observer(self.model).observe(stream).features[WARM_UP:], onset
+        evidence = Observer(self.model).observe(self._attacked(clean, WARM_UP + onset, rng))
+        rows = leaders.inputs(evidence, leaders.start()) if leaders else evidence.features
+        return rows[WARM_UP:], onset
 
     def draw_examples(self, count: int, purpose: str) -> Examples:
         numbers = track(range(count), "Simulating attacks")
@@ -97,6 +115,48 @@ class Training(ABC):
     def examples(self) -> Examples:
         """The episodes that every learning rule trains on."""
         return self.draw_examples(EXAMPLES, "examples")
+
+    @cached_property
+    def close_calls(self) -> CloseCalls:
+        """How high the leading meters' inputs come without attack."""
+        leaders, rows = Leaders.of(self.model), list[Floats]()
+        # Where the threshold must also hold on rows with drift added, so must the levels.
+        purpose = self.calibrations[-1] if len(self.calibrations) > 1 else "close calls"
+        for run in self.clean(purpose, _CLOSE_CALL_DAYS):
+            memory = leaders.start()
+            rows += [leaders.inputs(piece, memory) for piece in run]
+        return CloseCalls.of(np.vstack(rows))
+
+    def _long_attacks(self, rng: np.random.Generator) -> Iterator[Floats]:
+        """Yield the leaders' inputs under several attacks, from the onset until each is plain."""
+        leaders, clean = Leaders.of(self.model), self._excerpt(2 * _LONG_RUN, rng)
+        before, remembered = Observer(self.model), leaders.start()
+        leaders.inputs(before.observe(clean[:_LONG_RUN]), remembered)
+        for _ in range(_SHARING):
+            stream = self._attacked(clean, _LONG_RUN, rng)[_LONG_RUN:]
+            observer, memory, rows = before.fork(), copied(remembered), []
+            for part in (slice(0, 24), slice(24, 96), slice(96, None)):
+                rows.append(leaders.inputs(observer.observe(stream[part]), memory))
+                if peaks(rows[-1], self.close_calls.levels).max() >= PLAIN:
+                    break
+            yield np.vstack(rows)
+
+    def draw_hard_examples(self, count: int, purpose: str) -> Examples:
+        """Short episodes from about `count` attacks, and as many from the hardest clean rows."""
+        calls, found = self.close_calls, []
+        for number in track(range(math.ceil(count / _SHARING)), "Simulating long attacks"):
+            rng = generator(self.seed, purpose, number)
+            found += [calls.under_attack(rows, rng) for rows in self._long_attacks(rng)]
+        attacked, onsets = (np.concatenate(each) for each in zip(*found, strict=True))
+        # The hardest come last, and are repeated first.
+        clean = np.resize(calls.clean[::-1], (max(len(attacked), 1), *calls.clean.shape[1:]))
+        never = np.full(len(clean), STEPS + 1)
+        return Examples(np.concatenate([attacked, clean]), np.append(onsets, never))
+
+    @cached_property
+    def hard_examples(self) -> Examples:
+        """The episodes that agents train on in `Detection-v1`."""
+        return self.draw_hard_examples(EXAMPLES, "hard examples")
 
     @cached_property
     def normal(self) -> Floats:

@@ -38,6 +38,7 @@ class TrainedOperator:
 
     Examples
     --------
+    >>> import gymnasium
     >>> operator = hubsec.train_operator("single-hub", episodes=1)
     >>> observation, info = gymnasium.make("hubsec/Operator-v0", environment="single-hub").reset()
     >>> operator(observation).shape

@@ -100,6 +100,7 @@ class AttackerEnv(gymnasium.Env[Any, Any]):
 
     Examples
     --------
+    >>> import gymnasium
     >>> hub = hubsec.Environment(case="single-hub", calibration_days=4)
     >>> env = gymnasium.make("hubsec/Attacker-v0", environment=hub, amplitude=30.0)
     >>> observation, info = env.reset(seed=0, options={"step": 8})

@@ -57,6 +57,7 @@ class OperatorEnv(gymnasium.Env[Any, Any]):
 
     Examples
     --------
+    >>> import gymnasium
     >>> env = gymnasium.make("hubsec/Operator-v0", environment="single-hub")
     >>> observation, info = env.reset(seed=0)
     >>> env.step(env.unwrapped.rule_action())[1] < 0

@@ -86,6 +86,7 @@ class Detector:
         self._threshold = np.inf
         self._topology: Topology | None = None  # of a DC model's grid, to tell trips by
         self._online: Run | None = None
+        self._clean_scores: Floats | None = None  # to calibrate on, if `learn` has made its own
 
     def learn(self, training: Training) -> None:
         """Fill `learned` with numbers, text and arrays. Seed all chance from `training.seed`."""
@@ -98,6 +99,13 @@ class Detector:
         """Score each row from that row and earlier ones. Higher is more suspicious."""
         raise NotImplementedError
 
+    def _weigh(self, evidence: Evidence, memory: Memory) -> tuple[Floats, Evidence]:
+        """The scores, and the evidence with the rule's own suspects if it names any."""
+        return self.judge(evidence, memory), evidence
+
+    def _adapt(self, training: Training) -> None:
+        """Renew those parts of `learned` that belong to one plant."""
+
     def _detail(self, width: int) -> Detail:
         """How much of the evidence `judge` reads."""
         return FULL
@@ -105,6 +113,31 @@ class Detector:
     def fit(self, source: Source, *, seed: int = 0) -> Self:
         """Learn from an environment or from attack-free readings, and set the threshold."""
         fit_together([self], as_training(source, seed))
+        return self
+
+    def calibrate(self, source: Source, *, seed: int = 0) -> Self:
+        """Move a trained detector to another plant, which may have other meters.
+
+        What the rule has learned from attacks stays. The residual model and the threshold are
+        made anew, from attack-free data alone.
+
+        Parameters
+        ----------
+        source : Environment, Stream or DataFrame
+            The other plant, or its attack-free readings. `hubsec.train` with `calibrate_only`
+            also takes files, and a case with them.
+        seed : int
+            Fixes everything that is random.
+
+        Examples
+        --------
+        >>> hub = hubsec.Environment(case="single-hub", calibration_days=1, false_alarms="4/day")
+        >>> detector = hubsec.make_detector("cusum").fit(hub)
+        >>> "1.demand" in detector.calibrate(hub.replace(case="ieee14")).model.channels
+        True
+        """
+        self._require_fit()
+        fit_together([self], as_training(source, seed), keep_rules=True)
         return self
 
     def _require_fit(self) -> tuple[ResidualModel, Calibration, float]:
@@ -271,16 +304,26 @@ def _clean_scores(detectors: Sequence[Detector], training: Training, purpose: st
     return [np.concatenate(found) for found in scores]
 
 
-def fit_together(detectors: Sequence[Detector], training: Training) -> None:
+def fit_together(
+    detectors: Sequence[Detector], training: Training, *, keep_rules: bool = False
+) -> None:
     """Fit detectors on the same examples, and calibrate them on the same attack-free data."""
     for detector in detectors:
-        detector.learned, detector.changes, detector.ancestors = {}, (), ()
+        detector.changes, detector.ancestors, detector._clean_scores = (), (), None
         detector.reset()
-        detector.learn(training)
-    scores = [_clean_scores(detectors, training, purpose) for purpose in training.calibrations]
-    for k, detector in enumerate(detectors):
-        found = [np.max([each[k] for each in scores], axis=0)]
+        if keep_rules:
+            detector._adapt(training)
+        else:
+            detector.learned = {}
+            detector.learn(training)
+    if unscored := [detector for detector in detectors if detector._clean_scores is None]:
+        scores = [_clean_scores(unscored, training, purpose) for purpose in training.calibrations]
+        for detector, *found in zip(unscored, *scores, strict=True):
+            detector._clean_scores = np.max(found, axis=0)
+    for detector in detectors:
+        clean, detector._clean_scores = detector._clean_scores, None
+        assert clean is not None
         rate = detector.budget or training.false_alarms_per_day
-        detector._adopt(training.model, Calibration.of(found, training.model.step_s), rate)
+        detector._adopt(training.model, Calibration.of([clean], training.model.step_s), rate)
         detector.coverage, detector._topology = training.coverage(rate), training.topology
         _warn_if_short(detector)

@@ -54,6 +54,8 @@ class Rule(Protocol):
 
     def judge(self, evidence: Evidence, memory: Memory) -> Floats: ...
 
+    def _weigh(self, evidence: Evidence, memory: Memory) -> tuple[Floats, Evidence]: ...
+
 
 class Run:
     """Feed it a stream in pieces of any size: the results are the same.
@@ -108,17 +110,19 @@ class Run:
             stream.time, score, alarm, ranked, channels, expected, so_far, reports, explain
         )
 
-    def decide(self, evidence: Evidence) -> tuple[Floats, Bools, Floats]:
-        """Return the scores, the alarms, and the rule's own scores, which ignore meter checks."""
-        own = checked_scores(self.rule, evidence, self.memory["rule"])
+    def decide(self, evidence: Evidence) -> tuple[Floats, Bools, Floats, Evidence]:
+        """Return the scores and the alarms; then the rule's own scores and evidence.
+
+        Its own scores ignore the meter checks, and its evidence has the suspects that it names.
+        """
+        own, evidence = weighed(self.rule, evidence, self.memory["rule"])
         scores, threshold = with_faults(own, evidence, self.rule), self.rule.threshold
-        return scores, latch(scores, threshold, self.memory["latch"]), own
+        return scores, latch(scores, threshold, self.memory["latch"]), own, evidence
 
     def _take(self, stream: Stream) -> tuple[tuple[Bools, Floats, Ints, Floats, Floats], Floats]:
         """The results of rows at rising times, and the reports on their incidents."""
         memory, changes, count = self.memory, self.rule.changes, len(stream.channels)
-        evidence = self.observer.observe(undone(stream, changes))
-        scores, alarms, own = self.decide(evidence)
+        scores, alarms, own, evidence = self.decide(self.observer.observe(undone(stream, changes)))
         notable = evidence.suspicion >= np.minimum(evidence.suspicion[:, :1], SUSPICIOUS)
         named = np.where(notable, evidence.suspects % count, -1)
         found, shape = evidence._findings, stream.values.shape
@@ -177,8 +181,18 @@ def _leading_switches(evidence: Evidence, count: int) -> Ints:
     return np.where(in_last_block, switches, np.int16(-1))
 
 
+def weighed(rule: Rule, evidence: Evidence, memory: Memory) -> tuple[Floats, Evidence]:
+    """The rule's scores, and the evidence with the suspects that it names."""
+    scores, named = rule._weigh(evidence, memory)
+    return _checked(scores, rule, evidence), named
+
+
 def checked_scores(rule: Rule, evidence: Evidence, memory: Memory) -> Floats:
-    scores = np.ascontiguousarray(rule.judge(evidence, memory), dtype=float)
+    return _checked(rule.judge(evidence, memory), rule, evidence)
+
+
+def _checked(scores: Floats, rule: Rule, evidence: Evidence) -> Floats:
+    scores = np.ascontiguousarray(scores, dtype=float)
     if scores.shape != (len(evidence),) or not np.isfinite(scores).all():
         raise InputError(f"{type(rule).__name__}.judge must return one finite score for each row")
     return scores

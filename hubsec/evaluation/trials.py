@@ -10,7 +10,7 @@ from hubsec.attacks.injection import Injection
 from hubsec.detectors.calibration import tally_alarms
 from hubsec.detectors.detector import Detector
 from hubsec.detectors.residuals import Observer
-from hubsec.detectors.run import checked_scores, with_faults
+from hubsec.detectors.run import weighed, with_faults
 from hubsec.detectors.training import WARM_UP, clean_days
 from hubsec.envs.environment import Environment
 from hubsec.support import Bools, Floats, Ints, copied, generator, track
@@ -53,14 +53,12 @@ class _Panel:
     def feed(self, stream: Stream) -> list[tuple[Floats, Ints]]:
         """Each detector's scores, and its likeliest suspects among its own channels."""
         seen = {k: o.observe(stream.select(o.model.channels)) for k, o in self._observers.items()}
-        pairs = [(detector, seen[id(detector.model)]) for detector in self._detectors]
-        return [
-            (
-                with_faults(checked_scores(d, evidence, memory), evidence, d),
-                evidence.suspects[:, 0] % len(d.model.channels),
-            )
-            for (d, evidence), memory in zip(pairs, self._memories, strict=True)
-        ]
+        found = []
+        for detector, memory in zip(self._detectors, self._memories, strict=True):
+            scores, evidence = weighed(detector, seen[id(detector.model)], memory)
+            suspects = evidence.suspects[:, 0] % len(detector.model.channels)
+            found.append((with_faults(scores, evidence, detector), suspects))
+        return found
 
 
 def thresholds(detectors: Sequence[Detector]) -> Floats:

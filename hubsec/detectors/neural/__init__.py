@@ -1,0 +1,1 @@
+"""The `neural` detector: one small network that reads every meter and its neighbours."""

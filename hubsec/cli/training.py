@@ -33,6 +33,10 @@ def train(
     false_alarms: options.FalseAlarms = None,
     physics: options.PowerFlowModel = None,
     calibration_days: options.CalibrationDays = None,
+    calibrate_only: Annotated[
+        bool,
+        Option("--calibrate-only", help="Move the model file in --detector to this plant."),
+    ] = False,
     seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
@@ -60,6 +64,7 @@ def train(
         meter_map=meter_map,
         physics=physics,
         calibration_days=calibration_days,
+        calibrate_only=calibrate_only,
     )
     _save_fitted(fitted, out, json)
 

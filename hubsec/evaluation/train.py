@@ -56,6 +56,7 @@ def train(
     meter_map: PathLike | None = None,
     physics: str | None = None,
     calibration_days: float | None = None,
+    calibrate_only: bool = False,
 ) -> Detector:
     """Fit a detector in a simulated environment, on attack-free readings, or on both.
 
@@ -79,6 +80,9 @@ def train(
         meter, and the factor to that meter's unit and sign.
     physics, calibration_days : optional
         With an `environment` alone, as for `load_environment`.
+    calibrate_only : bool
+        Keep what `detector`, a trained one or its model file, has learned from attacks, and move
+        it to this plant. The meters may be others. See `Detector.calibrate`.
 
     Returns
     -------
@@ -94,6 +98,11 @@ def train(
     ()
     """
     made = make_detector(detector, false_alarms=false_alarms)
+    if calibrate_only and not made.is_fitted:
+        raise InputError(
+            f"--calibrate-only needs a trained model, such as --detector {made.name}.hubsec"
+        )
+    fit = made.calibrate if calibrate_only else made.fit
     if meter_map is not None and (environment is None or data is None):
         raise InputError("--meter-map ties readings to a case, so it needs both --env and --data")
     if data is not None and (physics is not None or calibration_days is not None):
@@ -106,7 +115,7 @@ def train(
             raise InputError(
                 "train on an environment (--env), a file of readings (--data), or both"
             )
-        return made.fit(
+        return fit(
             load_environment(environment, physics=physics, calibration_days=calibration_days),
             seed=seed,
         )
@@ -117,7 +126,7 @@ def train(
     stream = attack_free(table)
     if environment is None:
         with located(place):
-            return with_notes(made.fit(stream, seed=seed))
+            return with_notes(fit(stream, seed=seed))
     network, metering = environment.case.network(), environment.meters
     grid = AcGrid.of(environment.case, network) if environment.case.lines else None
     names = grid.meter_names(network) if grid else [p.name for p in meter_points(network)]
@@ -132,7 +141,7 @@ def train(
             training.topology = Topology.of(environment.case, training.model)
         if "false_alarms" in environment.model_fields_set:
             training.false_alarms_per_day = per_day(environment.false_alarms)
-        return with_notes(made.fit(training, seed=seed))
+        return with_notes(fit(training, seed=seed))
 
 
 def with_notes(detector: Detector) -> Detector:

@@ -47,7 +47,7 @@ class Neural(Detector):
     learns_from_attacks = True
 
     class Settings(Definition):
-        episodes: Count = 4800
+        episodes: Count = 3600
         updates: Count = 6000
         hidden: Annotated[tuple[Annotated[Count, Field(le=1024)], ...], Field(max_length=8)] = (
             48,
@@ -97,7 +97,7 @@ class Neural(Detector):
     def _clean(
         self, training: Training, reader: Reader, purpose: str, middle: int | None
     ) -> Floats:
-        """The log odds and the likelihood ratio of attack-free rows that are new to the networks."""
+        """The log odds and the likelihood ratios of attack-free rows, by a network new to them."""
         networks, found, first = self._networks(), [], 0
         for run in training.clean(purpose):
             memory = filters.start(reader.meters)

@@ -95,6 +95,21 @@ def _episodes(
         yield reader.follow(residuals, copied(memory)), injection.falsified, active
 
 
+class _Drawn(NamedTuple):
+    features: Floats
+    sizes: Floats  # their importance
+    priorities: Floats
+
+
+def _thinned(drawn: list[_Drawn], bar: float) -> tuple[_Drawn, float]:
+    """Those of the highest priority, and the bar that later ones must pass."""
+    features, sizes, priorities = map(np.concatenate, zip(*drawn, strict=True))
+    if len(priorities) > _MOST_SOUND:
+        bar = float(np.sort(priorities)[-_MOST_SOUND - 1])
+    kept = priorities > bar
+    return _Drawn(features[kept], sizes[kept], priorities[kept]), bar
+
+
 def sound_meters(
     pieces: Iterator[Floats],
     reader: Reader,
@@ -108,26 +123,19 @@ def sound_meters(
     memory, and the weights undo the preference. Runs are restarted often, so that they are as
     young as those with attacks.
     """
-    drawn: list[tuple[Floats, Floats, Floats]] = []  # features, importance and priority
+    drawn: list[_Drawn] = []
     bar, rows, held = 0.0, 0, 0
-
-    def thinned() -> tuple[Floats, Floats, Floats, float]:
-        features, sizes, priorities = map(np.concatenate, zip(*drawn, strict=True))
-        raised = np.sort(priorities)[-_MOST_SOUND - 1] if len(sizes) > _MOST_SOUND else bar
-        kept = priorities > raised
-        return features[kept], sizes[kept], priorities[kept], float(raised)
-
     for piece in pieces:
         for part in np.array_split(piece, -(-len(piece) // ((_LEAD + 1) * _followed(reader)))):
             features = reader.follow(part, _aged(ageing, rng)).features
             sizes = importance(features)
             priorities = sizes / (1 - rng.random(len(sizes)))
             kept = priorities > bar
-            drawn.append((features[kept], sizes[kept], priorities[kept]))
+            drawn.append(_Drawn(features[kept], sizes[kept], priorities[kept]))
             held += int(kept.sum())
             if held > 2 * _MOST_SOUND:
-                features, sizes, priorities, bar = thinned()
-                drawn, held = [(features, sizes, priorities)], len(sizes)
+                remaining, bar = _thinned(drawn, bar)
+                drawn, held = [remaining], _MOST_SOUND
         rows += len(piece)
-    features, sizes, _, bar = thinned()
+    (features, sizes, _), bar = _thinned(drawn, bar)
     return Sound(features, np.maximum(bar / sizes, 1.0) / rows)

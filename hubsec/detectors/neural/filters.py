@@ -99,10 +99,11 @@ class Unusual(NamedTuple):
 def follow(residuals: Floats, graph: Graph, scales: Scales, memory: Memory) -> Unusual:
     """Continue a run over further rows."""
     most = len(residuals) * graph.inputs.shape[1]
-    found = Unusual(*np.empty((2, most), np.int64), np.empty((most, FEATURES), np.float32))
+    rows, meters = np.empty((2, most), np.int64)
+    room = Unusual(rows, meters, np.empty((most, FEATURES), np.float32))
     residuals = np.ascontiguousarray(residuals, dtype=float)
-    count = _follow(residuals, graph, scales, _State(**memory), found)
-    return Unusual(*(each[:count] for each in found))
+    count = _follow(residuals, graph, scales, _State(**memory), room)
+    return Unusual(rows[:count], meters[:count], room.features[:count])
 
 
 @njit(cache=True, fastmath=True)

@@ -12,7 +12,7 @@ import numpy as np
 from hubsec.detectors.residuals import Observer
 from hubsec.detectors.training import WARM_UP, Training
 from hubsec.formats.archive import shaped
-from hubsec.support import Floats, Ints, generator, track
+from hubsec.support import Bools, Floats, Ints, generator, track
 from hubsec.system.stream import Stream
 
 NEIGHBOURS = 8
@@ -89,7 +89,7 @@ class _Place:
         return np.asarray(np.clip((biased.residuals - self.honest) / _PROBE, -2.0, 2.0))
 
 
-def _inputs(used: Floats, count: int) -> Ints:
+def _inputs(used: Bools, count: int) -> Ints:
     """For each meter, its first two columns that hold anything."""
     found = np.empty((2, count), np.int64)
     for meter in range(count):

@@ -25,12 +25,16 @@ if TYPE_CHECKING:
     from hubsec.dispatch.swarm import solve_swarm
     from hubsec.envs.baselines3 import DetectionVecEnv
     from hubsec.envs.environment import Environment, load_environment
+    from hubsec.envs.observation import Quantiser, observe
     from hubsec.evaluation.contest import contest
+    from hubsec.evaluation.dataset import write_dataset
+    from hubsec.evaluation.dataset_scores import score_dataset
     from hubsec.evaluation.defend import audit, defend
     from hubsec.evaluation.detect import detect
     from hubsec.evaluation.estimate import estimate
     from hubsec.evaluation.evaluate import evaluate
     from hubsec.evaluation.labels import score_alarms
+    from hubsec.evaluation.operators import compare_operators, load_operator, train_operator
     from hubsec.evaluation.power_flow import power_flow
     from hubsec.evaluation.simulate import simulate
     from hubsec.evaluation.train import train
@@ -71,6 +75,7 @@ __all__ = [
     "InputError",
     "Mqtt",
     "Pipe",
+    "Quantiser",
     "Schedule",
     "SolveError",
     "Solver",
@@ -80,6 +85,7 @@ __all__ = [
     "accept_change",
     "audit",
     "compare_link",
+    "compare_operators",
     "contest",
     "defend",
     "demo",
@@ -93,7 +99,9 @@ __all__ = [
     "load_case",
     "load_detector",
     "load_environment",
+    "load_operator",
     "make_detector",
+    "observe",
     "power_flow",
     "priority_selection",
     "read_table",
@@ -101,6 +109,7 @@ __all__ = [
     "salp_swarm",
     "save_case",
     "score_alarms",
+    "score_dataset",
     "share",
     "sigma_points",
     "simulate",
@@ -109,7 +118,9 @@ __all__ = [
     "solve_swarm",
     "solve_uncertain",
     "train",
+    "train_operator",
     "update_model",
+    "write_dataset",
     "write_report",
     "write_timeline",
 ]
@@ -139,7 +150,7 @@ _MODULES = {
     "evaluation.train": "train",
     "evaluation.upkeep": "accept_change update_model",
     "evaluation.labels": "score_alarms",
-    "evaluation.operators": "compare_operators train_operator",
+    "evaluation.operators": "compare_operators load_operator train_operator",
     "evaluation.power_flow": "power_flow",
     "evaluation.simulate": "simulate",
     "expansion.expand": "expand",

@@ -52,6 +52,13 @@ def test_the_examples_run(language, code, tmp_path, monkeypatch):
         "Environment.drawn",
         "read_table",
         "TableOptions",
+        "Detector.calibrate",
+        "make_detector",
+        "observe",
+        "Quantiser",
+        "DetectionVecEnv",
+        "write_dataset",
+        "score_dataset",
     ],
 )
 def test_the_docstrings_examples_run(name, tmp_path, monkeypatch):

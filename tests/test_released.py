@@ -13,7 +13,6 @@ import pandas as pd
 import pytest
 
 import hubsec
-from hubsec.catalogue import BUILT_IN
 from hubsec.expansion.progress import Progress
 from hubsec.formats.archive import read_archive, write_archive
 from hubsec.formats.fingerprint import fingerprint
@@ -61,7 +60,7 @@ def test_a_stored_case_keeps_every_value(name):
     )
 
 
-@pytest.mark.parametrize("name", [*BUILT_IN, "from-a-case"])
+@pytest.mark.parametrize("name", EXPECTED["models"])
 def test_a_stored_model_gives_its_scores(name):
     readings = "simulated.csv" if name == "from-a-case" else "readings.csv"
     found, expected = hubsec.detect(V1 / f"{name}.hubsec", V1 / readings), EXPECTED["models"][name]

@@ -103,7 +103,7 @@ class Detector:
         """The scores, and the evidence with the rule's own suspects if it names any."""
         return self.judge(evidence, memory), evidence
 
-    def _adapt(self, training: Training) -> None:
+    def adapt(self, training: Training) -> None:
         """Renew those parts of `learned` that belong to one plant."""
 
     def _detail(self, width: int) -> Detail:
@@ -312,7 +312,7 @@ def fit_together(
         detector.changes, detector.ancestors, detector._clean_scores = (), (), None
         detector.reset()
         if keep_rules:
-            detector._adapt(training)
+            detector.adapt(training)
         else:
             detector.learned = {}
             detector.learn(training)

@@ -74,7 +74,7 @@ class Neural(Detector):
         self.learned = {"networks": networks}
         self._take_on(training, reader, middle)
 
-    def _adapt(self, training: Training) -> None:
+    def adapt(self, training: Training) -> None:
         self._take_on(training, Reader.measured(training), None)
 
     def _take_on(self, training: Training, reader: Reader, middle: int | None) -> None:

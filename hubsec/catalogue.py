@@ -17,7 +17,9 @@ from hubsec.agents.sarsa import Sarsa
 from hubsec.agents.tuning import IpsSarsa
 from hubsec.detectors.autoencoder import Autoencoder
 from hubsec.detectors.detector import KNOWN, Detector
+from hubsec.detectors.neural.detector import Neural
 from hubsec.detectors.outlier import Outlier
+from hubsec.detectors.signatures import Signatures
 from hubsec.detectors.statistical import ChiSquare, Cusum, Glr, Maximum, WindowedChiSquare
 from hubsec.detectors.svm import OneClassSvm, Svm
 from hubsec.envs.environment import Budget
@@ -32,7 +34,7 @@ BUILT_IN = tuple(
     kind.name
     for kind in (
         *(ChiSquare, WindowedChiSquare, Cusum, Glr, Maximum),
-        *(Sarsa, IpsSarsa, Dqn, Ppo, Svm, OneClassSvm, Autoencoder),
+        *(Neural, Signatures, Sarsa, IpsSarsa, Dqn, Ppo, Svm, OneClassSvm, Autoencoder),
     )
 )
 _PICKLED = (

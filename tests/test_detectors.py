@@ -1,5 +1,6 @@
 """The one contract, over every detector and every residual model."""
 
+import copy
 import itertools
 import json
 import pickle
@@ -30,6 +31,7 @@ QUICK = {
     "dqn": {"steps": 100_000},
     "ppo": {"steps": 100_000},
     "autoencoder": {"updates": 300},
+    "neural": {"episodes": 60, "updates": 90},
     "ips-sarsa": {"episodes": 50_000},
 }
 NAMES = (*BUILT_IN, "Largest", "EllipticEnvelope")
@@ -144,6 +146,21 @@ def test_the_contract(name, setting, tmp_path):
     loaded = hubsec.load_detector(tmp_path / "m.hubsec")
     assert (type(loaded), loaded.threshold) == (type(detector), detector.threshold)
     np.testing.assert_array_equal(loaded.score(stream), found.score)
+
+
+@pytest.mark.usefixtures("short_data")
+def test_every_detector_can_be_calibrated_for_a_plant_with_other_meters(simulated):
+    frame, training = (
+        pump_station(260, seed=1),
+        HistoryTraining(hubsec.Stream.from_frame(pump_station(2000))),
+    )
+    frame.iloc[200:, 3] += 1.5
+    agent = hubsec.make_detector("dqn", observation="meters", steps=2000).fit(
+        HistoryTraining(hubsec.Stream.from_frame(pump_station(400).iloc[:, :4]))
+    )
+    for detector in (*copy.deepcopy(list(simulated.values())), agent):
+        alarm = detector.calibrate(training).detect(frame).alarm
+        assert alarm[200:215].any() and alarm[:200].mean() < 0.1, detector.label
 
 
 def test_loading_needs_no_pickle(simulated, tmp_path, monkeypatch):

@@ -59,6 +59,8 @@ def test_the_examples_run(language, code, tmp_path, monkeypatch):
         "DetectionVecEnv",
         "write_dataset",
         "score_dataset",
+        "load_operator",
+        "contest",
     ],
 )
 def test_the_docstrings_examples_run(name, tmp_path, monkeypatch):

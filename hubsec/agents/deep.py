@@ -11,11 +11,10 @@ from hubsec.agents.scores import first_stop, margin
 from hubsec.detectors.detector import Detector
 from hubsec.detectors.evidence import Evidence
 from hubsec.detectors.leaders import Leaders
-from hubsec.detectors.network import forward, layers_of
+from hubsec.detectors.network import forward, layers_of, one_thread
 from hubsec.detectors.training import Training
 from hubsec.envs.episodes import CONTINUE, STOP
 from hubsec.envs.observation import SCALE
-from hubsec.optimize.parallel import GLOBAL_GENERATORS
 from hubsec.support import Floats, Memory, generator, track
 from hubsec.system.definition import Count, Definition, Positive, Share
 
@@ -34,15 +33,12 @@ def contained() -> Iterator[None]:
     """
     import torch
 
-    with GLOBAL_GENERATORS:
-        threads = torch.get_num_threads()
+    with one_thread():
         states = random.getstate(), np.random.get_state()  # noqa: NPY002
-        torch.set_num_threads(1)
         try:
             with torch.random.fork_rng([]):
                 yield
         finally:
-            torch.set_num_threads(threads)
             random.setstate(states[0])
             np.random.set_state(states[1])  # noqa: NPY002
 
@@ -121,7 +117,10 @@ class _Agent(Detector):
             )
             train(agent, settings.steps, f"Training {self.name}")
         self.learned = {"layers": layers_of(modules)}
-        if settings.observation == "meters":
+        self.adapt(training)
+
+    def adapt(self, training: Training) -> None:
+        if self.settings.observation == "meters":
             leaders = Leaders.of(training.model).stored()
             self.learned |= {"leaders": leaders, "levels": training.close_calls.levels}
 

@@ -142,6 +142,9 @@ class ImportedAgent(Detector):
     def learn(self, training: Training) -> None:
         if "agent" not in self.learned:
             raise InputError("pass a trained Stable-Baselines3 model to hubsec.make_detector")
+        self.adapt(training)
+
+    def adapt(self, training: Training) -> None:
         if self.settings.observation == "meters":
             self.learned["leaders"] = Leaders.of(training.model).stored()
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from hubsec.detectors.detector import Detector
 from hubsec.detectors.evidence import Evidence
-from hubsec.detectors.network import forward, layers_of
+from hubsec.detectors.network import forward, layers_of, one_thread
 from hubsec.detectors.training import Training
 from hubsec.support import Floats, Memory, generator, track
 from hubsec.system.definition import Count, Definition, Positive
@@ -30,7 +30,7 @@ class Autoencoder(Detector):
         mean, scale = normal.mean(axis=0), np.maximum(normal.std(axis=0), 0.1)
         rows = torch.as_tensor((normal - mean) / scale, dtype=torch.float32)
         sizes = [len(mean), settings.hidden, settings.code, settings.hidden, len(mean)]
-        with torch.random.fork_rng([]):
+        with one_thread(), torch.random.fork_rng([]):
             torch.manual_seed(int(generator(training.seed, "autoencoder").integers(2**31)))
             linear = [torch.nn.Linear(*pair) for pair in pairwise(sizes)]
             torch.nn.init.ones_(linear[1].bias)  # no unit of the narrow layer may start dead

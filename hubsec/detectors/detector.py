@@ -104,7 +104,7 @@ class Detector:
         return self.judge(evidence, memory), evidence
 
     def adapt(self, training: Training) -> None:
-        """Renew those parts of `learned` that belong to one plant."""
+        """For `calibrate`: renew those parts of `learned` that belong to one plant."""
 
     def _detail(self, width: int) -> Detail:
         """How much of the evidence `judge` reads."""

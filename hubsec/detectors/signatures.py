@@ -55,7 +55,9 @@ class Signatures(Detector):
         # Where the residual model allows its residuals to drift, so do their sums.
         allowed = norms_of(training.model).scales[:, :-1]
         allowed = np.where(np.isfinite(allowed), allowed, 0.0)
-        scales = np.maximum(sum_scales(series, np.zeros(len(directions))), np.sqrt(allowed**2 @ filters**2))
+        scales = np.maximum(
+            sum_scales(series, np.zeros(len(directions))), np.sqrt(allowed**2 @ filters**2)
+        )
         scales[~allowed.any(axis=1)] = np.inf
         self.learned = {"filters": filters, "scales": scales, "shift": 0.0}
         own = self._matched(series, self.begin(len(filters)))
@@ -102,7 +104,9 @@ def _signatures(training: Training) -> Iterator[Floats]:
     for attack in attacks.values():
         total = np.zeros(honest[0].shape[1])
         for stretch, residuals in zip(stretches, honest, strict=True):
-            injection = Injection(attack.replace(onset_s=0.0), training.meters, training.model.step_s, rng, WARM_UP)
+            injection = Injection(
+                attack.replace(onset_s=0.0), training.meters, training.model.step_s, rng, WARM_UP
+            )
             falsified = Stream(stretch.time, stretch.channels, injection.falsify(stretch.values, 0))
             moved = (Observer(training.model).observe(falsified).residuals - residuals).sum(axis=0)
             total += moved if moved @ total >= 0 else -moved  # its sign may be drawn anew

@@ -62,6 +62,9 @@ class Maximum(Detector):
             leaders = Leaders.of(training.model).stored()
             self.learned = {"leaders": leaders, "levels": training.close_calls.levels}
 
+    def adapt(self, training: Training) -> None:
+        self.learn(training)
+
     def begin(self, width: int) -> Memory:
         if self.settings.observation == "continuous":
             return {}

@@ -11,9 +11,13 @@ from hubsec.errors import InputError
 from hubsec.support import Floats
 
 
+class _NoRendering(InputError, TypeError):
+    """Stable-Baselines3 asks for pictures first, and does without them after a TypeError."""
+
+
 def refuse_rendering(render_mode: str | None) -> None:
     if render_mode is not None:
-        raise InputError(f"render_mode is {render_mode!r}, but must be None: nothing is drawn")
+        raise _NoRendering(f"render_mode is {render_mode!r}, but must be None: nothing is drawn")
 
 
 def whole_number(name: str, value: Any, least: int | None = None) -> int:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hubsec.detectors.network import forward, layers_of
+from hubsec.detectors.network import forward, layers_of, one_thread
 from hubsec.detectors.neural.examples import Attacked, Importance, Sound
 from hubsec.detectors.neural.filters import FEATURES
 from hubsec.support import Floats, track
@@ -27,6 +27,7 @@ _CLEARED = 5.0  # log odds
 _CLEARING, _NAMING = 1.0, 0.3  # what these count for beside the alarm
 
 
+@one_thread()
 def fit_network(
     attacked: Attacked,
     find_sound: Callable[[Importance], Sound],

@@ -1,6 +1,7 @@
 """Matched filters for attacks that are known to strike certain meters together."""
 
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 
@@ -13,15 +14,19 @@ from hubsec.detectors.evidence import WINDOWS, Evidence, Norms
 from hubsec.detectors.findings import Findings
 from hubsec.detectors.physics_norms import sum_scales
 from hubsec.detectors.residuals import Observer, norms_of
-from hubsec.detectors.statistical import Glr
+from hubsec.detectors.statistical import ChiSquare, Glr
 from hubsec.detectors.training import WARM_UP, Training
 from hubsec.detectors.windows import Detail
 from hubsec.formats.archive import shaped
 from hubsec.support import Floats, Memory, generator
+from hubsec.system.definition import Definition
 from hubsec.system.stream import Stream
 
 _PLACES, _ROWS = 12, 128  # stretches on which an attack's signature is measured
 _ALIKE = 0.98  # the cosine from which two signatures are one
+# An attack that shows in a shorter window is strong enough for `glr`, and such windows would use
+# up most of the filters' false alarms.
+_SHORTEST = 45
 _LARGEST_ONLY = Detail(rivals_from=np.inf, suspects=False)
 
 
@@ -31,11 +36,18 @@ class Signatures(Detector):
     An attacker who spreads a small bias over several meters stays under the threshold on each.
     The attack's signature is the direction u in which it moves the residuals r. The filter adds
     up u . r over each window, and so collects the evidence of all those meters. The filters
-    together get as many false alarms as `glr`. With no such attack, this detector is `glr`.
+    together get as many false alarms as the rule that they stand `beside`: `glr`, or the classic
+    bad-data test. With no such attack, this detector is that rule.
     """
 
     name = "signatures"
     learns_from_attacks = True
+
+    class Settings(Definition):
+        beside: Literal["glr", "chi2"] = "glr"
+
+    def _plain(self, evidence: Evidence) -> Floats:
+        return (Glr() if self.settings.beside == "glr" else ChiSquare()).judge(evidence, {})
 
     def learn(self, training: Training) -> None:
         directions: list[Floats] = []
@@ -46,11 +58,11 @@ class Signatures(Detector):
             return
         if len(directions) > 1:  # an attacker who evades each of them must still move along this
             directions.append(np.linalg.svd(np.array(directions), full_matrices=False)[2][0])
-        filters, along, ratios = np.column_stack(directions), [], []
+        filters, along, plain = np.column_stack(directions), [], []
         for run in training.clean("signatures"):
             for piece in run:
                 along.append(piece.residuals @ filters)
-                ratios.append(Glr().judge(piece, {}))
+                plain.append(self._plain(piece))
         series = np.vstack(along)
         # Where the residual model allows its residuals to drift, so do their sums.
         allowed = norms_of(training.model).scales[:, :-1]
@@ -58,11 +70,12 @@ class Signatures(Detector):
         scales = np.maximum(
             sum_scales(series, np.zeros(len(directions))), np.sqrt(allowed**2 @ filters**2)
         )
-        scales[~allowed.any(axis=1)] = np.inf
+        usable = allowed.any(axis=1)
+        scales[~usable | (min(_SHORTEST, WINDOWS[usable].max()) > WINDOWS)] = np.inf
         self.learned = {"filters": filters, "scales": scales, "shift": 0.0}
         own = self._matched(series, self.begin(len(filters)))
         rate, step_s = self.budget or training.false_alarms_per_day, training.model.step_s
-        theirs = Calibration.of(ratios, step_s).threshold(rate)
+        theirs = Calibration.of(plain, step_s).threshold(rate)
         self.learned["shift"] = theirs - Calibration.of([own], step_s).threshold(rate)
 
     def adapt(self, training: Training) -> None:
@@ -84,11 +97,11 @@ class Signatures(Detector):
         return np.asarray(shifts[:, :, 0].max(axis=1) ** 2 / 2)
 
     def judge(self, evidence: Evidence, memory: Memory) -> Floats:
-        ratios = Glr().judge(evidence, {})
+        plain = self._plain(evidence)
         if not self.learned:
-            return ratios
+            return plain
         matched = self._matched(evidence.residuals @ self.learned["filters"], memory)
-        return np.maximum(ratios, matched + self.learned["shift"])
+        return np.maximum(plain, matched + self.learned["shift"])
 
 
 def _names_its_meters(attack: Attack) -> bool:

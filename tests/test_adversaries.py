@@ -1,5 +1,6 @@
 import copy
 import pickle
+import warnings
 from dataclasses import replace
 
 import gymnasium
@@ -210,6 +211,16 @@ def test_retraining_mixes_the_strikes_in_and_leaves_the_rest_alone(make, field):
     }
     assert (second.learned["stale"], second.false_alarms_per_day) == (False, 5.0)
     assert first.learned["attacks"] == list(training.attacks)
+
+
+@pytest.mark.parametrize("name", ["Attacker", "Operator"])
+def test_stable_baselines_makes_them_by_id(name, hub, hub_glr):
+    from stable_baselines3.common.env_util import make_vec_env
+
+    keywords = {"environment": hub} | ({"detector": hub_glr} if name == "Attacker" else {})
+    with warnings.catch_warnings(action="ignore"):  # it asks for pictures first
+        envs = make_vec_env(f"hubsec/{name}-v0", 2, env_kwargs=keywords)
+    assert envs.reset().shape == (2, *envs.observation_space.shape)
 
 
 def test_rounds_report_a_fresh_attacker_and_the_ordinary_attacks(field, tmp_path):

@@ -6,7 +6,6 @@ from plain_sarsa import learn_by_stepping
 
 import hubsec
 from hubsec.agents.sarsa import SarsaSettings, learn_table
-from hubsec.agents.tuning import Tuning
 from hubsec.attacks.injection import Injection
 from hubsec.support import DAY_S, copied, generator
 
@@ -96,21 +95,6 @@ def weak_bias(trials=1000):
     }
 
 
-def priority_against_random():
-    """The validation delay that each search reaches with the same number of evaluations."""
-    found = {}
-    for seed in range(5):
-        tuning = Tuning(SarsaSettings(), ISLAND.training(seed), 1.0)
-        chosen = tuning.by_priority()
-        by_chance = tuning.by_chance(chosen.evaluations)
-        found[f"seed {seed}"] = {
-            "ips": chosen.value,
-            "random": by_chance.value,
-            "evaluations": chosen.evaluations,
-        }
-    return {"tuning_delay_s": found}
-
-
 if __name__ == "__main__":
-    sections = (sarsa_training, stream_scoring, weak_bias, priority_against_random)
+    sections = (sarsa_training, stream_scoring, weak_bias)
     main(__doc__, {section.__name__: section for section in sections})

@@ -79,7 +79,7 @@ class Reader:
     def follow(self, residuals: Floats, memory: Memory) -> Unusual:
         """Continue a run over further rows."""
         size, found = max(_AT_ONCE // self.meters, 1), []
-        for first in range(0, len(residuals), size):
+        for first in range(0, max(len(residuals), 1), size):
             piece = filters.follow(residuals[first : first + size], self.graph, self.scales, memory)
             found.append((piece.rows + first, piece.meters.copy(), piece.features.copy()))
         return Unusual(*map(np.concatenate, zip(*found, strict=True)))

@@ -133,7 +133,7 @@ class Detector:
         --------
         >>> hub = hubsec.Environment(case="single-hub", calibration_days=1, false_alarms="4/day")
         >>> detector = hubsec.make_detector("cusum").fit(hub)
-        >>> "1.demand" in detector.calibrate(hub.replace(case="ieee14")).model.channels
+        >>> "line.1-2" in detector.calibrate(hub.replace(case="ieee14")).model.channels
         True
         """
         self._require_fit()

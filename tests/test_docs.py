@@ -65,7 +65,9 @@ def test_the_examples_run(language, code, tmp_path, monkeypatch):
 )
 def test_the_docstrings_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (example,) = doctest.DocTestFinder(recurse=False).find(attrgetter(name)(hubsec), globs={"hubsec": hubsec})
+    (example,) = doctest.DocTestFinder(recurse=False).find(
+        attrgetter(name)(hubsec), globs={"hubsec": hubsec}
+    )
     outcome = doctest.DocTestRunner().run(example)
     assert outcome.attempted and not outcome.failed
 

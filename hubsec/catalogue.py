@@ -17,10 +17,11 @@ from hubsec.agents.sarsa import Sarsa
 from hubsec.agents.tuning import IpsSarsa
 from hubsec.detectors.autoencoder import Autoencoder
 from hubsec.detectors.detector import KNOWN, Detector
+from hubsec.detectors.maximum import Maximum
 from hubsec.detectors.neural.detector import Neural
 from hubsec.detectors.outlier import Outlier
 from hubsec.detectors.signatures import Signatures
-from hubsec.detectors.statistical import ChiSquare, Cusum, Glr, Maximum, WindowedChiSquare
+from hubsec.detectors.statistical import ChiSquare, Cusum, Glr, WindowedChiSquare
 from hubsec.detectors.svm import OneClassSvm, Svm
 from hubsec.envs.environment import Budget
 from hubsec.errors import InputError, choose

@@ -152,6 +152,14 @@ def test_levels_put_long_and_short_tails_on_one_scale():
     assert calls.clean.max() == rows.max()
 
 
+def test_a_row_has_no_part_in_the_levels_that_it_is_calibrated_by():
+    rows = np.random.default_rng(0).normal(size=(40_000, 2))
+    rows[100:120] = 9.0  # a bad stretch in the first quarter
+    levels = CloseCalls.of(rows).held_out_levels(np.array([-1, 100, 10_000]))
+    assert levels[[0, 2]] == pytest.approx(9.0)
+    np.testing.assert_array_equal(levels[1], CloseCalls.of(rows[10_000:]).levels)
+
+
 @pytest.mark.parametrize("name", ["dqn", "ppo"])
 def test_an_agent_learns_in_the_second_version(name, training, quick, stream, root, tmp_path):
     agent = hubsec.make_detector(root / f"models/{name}.toml", steps=40_000).fit(training)

@@ -8,15 +8,13 @@ from typing import Any, Literal
 import numpy as np
 
 from hubsec.agents.scores import first_stop, margin
-from hubsec.detectors.detector import Detector
-from hubsec.detectors.evidence import Evidence
-from hubsec.detectors.leaders import Leaders
+from hubsec.detectors.maximum import Maximum
 from hubsec.detectors.network import forward, layers_of, one_thread
 from hubsec.detectors.training import Training
 from hubsec.envs.episodes import CONTINUE, STOP
 from hubsec.envs.observation import SCALE
-from hubsec.support import Floats, Memory, generator, track
-from hubsec.system.definition import Count, Definition, Positive, Share
+from hubsec.support import Floats, generator, track
+from hubsec.system.definition import Count, Positive, Share
 
 _ENVIRONMENTS = {"continuous": 64, "meters": 256}
 _JITTER = 0.05
@@ -68,7 +66,7 @@ def _sharpened(shares: Floats) -> Floats:
     return np.asarray(np.square(np.square(held)) * held)
 
 
-class _Settings(Definition):
+class _Settings(Maximum.Settings):
     """`observation` is that of `Detection-v0` ("continuous") or of `Detection-v1` ("meters")."""
 
     observation: Literal["continuous", "meters"] = "continuous"
@@ -79,7 +77,7 @@ class _Settings(Definition):
     hidden: tuple[Count, ...] = (32, 32)
 
 
-class _Agent(Detector):
+class _Agent(Maximum):
     """Learns when to stop in a detection environment, and scores a row by its network."""
 
     Settings = _Settings
@@ -119,22 +117,12 @@ class _Agent(Detector):
         self.learned = {"layers": layers_of(modules)}
         self.adapt(training)
 
-    def adapt(self, training: Training) -> None:
-        if self.settings.observation == "meters":
-            leaders = Leaders.of(training.model).stored()
-            self.learned |= {"leaders": leaders, "levels": training.close_calls.levels}
-
-    def begin(self, width: int) -> Memory:
-        if self.settings.observation == "continuous":
-            return {}
-        return Leaders.restore(self.learned["leaders"]).start()
-
     def _prefers(self, inputs: Floats) -> Floats:
         values = forward(self.learned["layers"], inputs)
         return values[:, STOP] - values[:, CONTINUE]
 
-    def _score_features(self, seen: Floats) -> Floats:
-        return self._prefers(seen)
+    def _score_features(self, features: Floats) -> Floats:
+        return self._prefers(features / SCALE)
 
     def _score_shares(self, shares: Floats) -> Floats:
         """A row's peak, over the peak at which the agent stops for rows of that shape.
@@ -148,12 +136,6 @@ class _Agent(Detector):
         needed[rows] = np.minimum(stops, _PEAKS[-1])
         return np.asarray(peak / needed)
 
-    def judge(self, evidence: Evidence, memory: Memory) -> Floats:
-        if self.settings.observation == "continuous":
-            return self._score_features(evidence.features / SCALE)
-        inputs = Leaders.restore(self.learned["leaders"]).inputs(evidence, memory)
-        return self._score_shares(inputs / self.learned["levels"].astype(float))
-
 
 class Dqn(_Agent):
     """A deep Q-network.
@@ -164,8 +146,8 @@ class Dqn(_Agent):
 
     name = "dqn"
 
-    def _score_features(self, seen: Floats) -> Floats:
-        return margin(self._prefers, seen)
+    def _score_features(self, features: Floats) -> Floats:
+        return margin(self._prefers, features / SCALE)
 
     def _build(self, **shared: Any) -> tuple[Any, list[Any]]:
         from stable_baselines3 import DQN

@@ -159,3 +159,9 @@ class Calibration:
         # k - 1 times.
         within = int(np.searchsorted(self.alarms, max(allowed - 1, 0), side="right")) - 1
         return float(self.thresholds[max(within, 0)])
+
+
+def shift_onto(theirs: Floats, own: Floats, rate: float, step_s: float) -> float:
+    """What to add to a rule's `own` clean scores, so that it shares another rule's threshold."""
+    other, this = (Calibration.of([scores], step_s).threshold(rate) for scores in (theirs, own))
+    return other - this

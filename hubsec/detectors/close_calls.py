@@ -20,6 +20,7 @@ _TAIL = 1.1
 _LEAST_LEVEL = 2.0  # deviations
 _HARD_SHARE, _LEAST_HARD = 0.05, 100  # of the attack-free episodes
 _MOST_OF_AN_ATTACK = 8  # episodes
+_FOLDS = 4
 
 
 def peaks(rows: Floats, levels: Floats) -> Floats:
@@ -39,27 +40,60 @@ def _episode_peaks(rows: Floats, levels: Floats) -> Floats:
     return np.asarray(np.maximum.reduceat(each, np.arange(0, len(rows), STEPS)))
 
 
+def _levels(rows: Floats, count: int) -> Floats:
+    """Each input's level among `count` rows, of which `rows` holds at least the highest values."""
+    rare = max(round(_RARE_SHARE * count), _RARE_ROWS)
+    ranks = -np.minimum([10 * rare, rare], len(rows))
+    seldom, rarely = np.transpose([np.partition(column, ranks)[ranks] for column in rows.T])
+    return np.asarray(np.maximum(np.maximum(rarely, _TAIL * seldom), _LEAST_LEVEL))
+
+
+def _levels_without_each(folds: list[Floats]) -> Floats:
+    """Folds by inputs: the levels that the other folds give."""
+    count = sum(map(len, folds))
+    kept = 10 * max(round(_RARE_SHARE * count), _RARE_ROWS)
+    highest = [np.sort(fold.T)[:, -kept:].T for fold in folds]
+    return np.array(
+        [
+            _levels(np.vstack(highest[:k] + highest[k + 1 :]), count - len(fold))
+            for k, fold in enumerate(folds)
+        ]
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class CloseCalls:
     """What attack-free rows of inputs reach.
 
     `levels` is what each input passes in about one row of 100,000, in standard deviations.
     `clean` holds the episodes that come nearest to them, the quietest with a peak of `floor`.
+    The rows form consecutive folds that stop before `ends`, and `without` has the levels that
+    are found with each fold left out.
     """
 
     levels: Floats
     clean: Floats
     floor: float
+    ends: Ints
+    without: Floats
 
     @classmethod
     def of(cls, rows: Floats) -> "CloseCalls":
-        rare = max(round(_RARE_SHARE * len(rows)), _RARE_ROWS)
-        ranks = -np.minimum([10 * rare, rare], len(rows))
-        seldom, rarely = np.transpose([np.partition(column, ranks)[ranks] for column in rows.T])
-        levels = np.maximum(np.maximum(rarely, _TAIL * seldom), _LEAST_LEVEL)
+        levels, folds = _levels(rows, len(rows)), np.array_split(rows, _FOLDS)
         highest = _episode_peaks(rows, levels)
         hard = np.argsort(highest)[-max(round(_HARD_SHARE * len(highest)), _LEAST_HARD) :]
-        return cls(levels, _cut(rows, hard * STEPS), float(highest[hard[0]]))
+        return cls(
+            levels,
+            _cut(rows, hard * STEPS),
+            float(highest[hard[0]]),
+            np.cumsum([len(fold) for fold in folds]),
+            _levels_without_each(folds),
+        )
+
+    def held_out_levels(self, rows: Ints) -> Floats:
+        """For these of its rows, levels that they had no part in. Rows before 0 had none."""
+        folds = np.searchsorted(self.ends, rows, side="right")
+        return np.where((rows < 0)[:, None], self.levels, self.without[folds])
 
     def under_attack(self, rows: Floats, rng: np.random.Generator) -> tuple[Floats, Ints]:
         """Cut rows that begin at an onset, up to where the attack is plain.

@@ -116,7 +116,8 @@ class PhysicsTraining(HistoryTraining):
         """
         if purpose != "drifted":
             return super().clean(purpose, days)
-        return iter([map(Observer(self.model).weigh, drifted(self._held_out, self._drift_noise))])
+        rows = drifted(self._last_rows(days), self._drift_noise)
+        return iter([map(Observer(self.model).weigh, rows)])
 
 
 def _deviation(fitting: Fitting) -> Floats:

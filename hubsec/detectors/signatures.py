@@ -8,19 +8,19 @@ import numpy as np
 from hubsec.attacks.attack import Attack
 from hubsec.attacks.injection import Injection
 from hubsec.detectors import evidence
-from hubsec.detectors.calibration import Calibration
+from hubsec.detectors.calibration import shift_onto
 from hubsec.detectors.detector import Detector
 from hubsec.detectors.evidence import WINDOWS, Evidence, Norms
 from hubsec.detectors.findings import Findings
 from hubsec.detectors.physics_norms import sum_scales
-from hubsec.detectors.residuals import Observer, norms_of
+from hubsec.detectors.residuals import norms_of
+from hubsec.detectors.response import Response
 from hubsec.detectors.statistical import ChiSquare, Glr
 from hubsec.detectors.training import WARM_UP, Training
 from hubsec.detectors.windows import Detail
 from hubsec.formats.archive import shaped
 from hubsec.support import Floats, Memory, generator
 from hubsec.system.definition import Definition
-from hubsec.system.stream import Stream
 
 _PLACES, _ROWS = 12, 128  # stretches on which an attack's signature is measured
 _ALIKE = 0.98  # the cosine from which two signatures are one
@@ -75,8 +75,7 @@ class Signatures(Detector):
         self.learned = {"filters": filters, "scales": scales, "shift": 0.0}
         own = self._matched(series, self.begin(len(filters)))
         rate, step_s = self.budget or training.false_alarms_per_day, training.model.step_s
-        theirs = Calibration.of(plain, step_s).threshold(rate)
-        self.learned["shift"] = theirs - Calibration.of([own], step_s).threshold(rate)
+        self.learned["shift"] = shift_onto(np.concatenate(plain), own, rate, step_s)
 
     def adapt(self, training: Training) -> None:
         self.learned = {}  # a signature belongs to one plant's meters
@@ -112,16 +111,14 @@ def _signatures(training: Training) -> Iterator[Floats]:
     """Yield the unit vector along which each attack on named meters moves the residuals."""
     attacks = {each.model_dump_json(): each for each in training.attacks if _names_its_meters(each)}
     rng = generator(training.seed, "signatures")
-    stretches = [training._excerpt(WARM_UP + _ROWS, rng) for _ in range(_PLACES * bool(attacks))]
-    honest = [Observer(training.model).observe(each).residuals for each in stretches]
+    places = [Response(training, _ROWS, rng) for _ in range(_PLACES * bool(attacks))]
     for attack in attacks.values():
-        total = np.zeros(honest[0].shape[1])
-        for stretch, residuals in zip(stretches, honest, strict=True):
+        total = np.zeros(places[0].honest.shape[1])
+        for place in places:
             injection = Injection(
                 attack.replace(onset_s=0.0), training.meters, training.model.step_s, rng, WARM_UP
             )
-            falsified = Stream(stretch.time, stretch.channels, injection.falsify(stretch.values, 0))
-            moved = (Observer(training.model).observe(falsified).residuals - residuals).sum(axis=0)
+            moved = place.to(injection.falsify(place.readings, 0)).sum(axis=0)
             total += moved if moved @ total >= 0 else -moved  # its sign may be drawn anew
         if total.any():
             yield total / np.linalg.norm(total)

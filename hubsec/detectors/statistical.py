@@ -1,17 +1,14 @@
 """Stopping rules that need no example attacks."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 import numpy as np
 from numba import njit
 from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field
 
-from hubsec.detectors.close_calls import peaks
 from hubsec.detectors.detector import Detector
 from hubsec.detectors.evidence import FULL, Evidence
-from hubsec.detectors.leaders import Leaders
-from hubsec.detectors.training import Training
 from hubsec.detectors.windows import ENDED, Detail
 from hubsec.support import Floats, Memory
 from hubsec.system.definition import Count, Definition, Positive
@@ -42,39 +39,6 @@ class WindowedChiSquare(Detector):
         memory["recent"][:] = squared[len(evidence) :]
         # Differences of a running total would lose their digits after one huge residual.
         return np.asarray(sliding_window_view(squared, self.settings.window).sum(axis=1))
-
-
-class Maximum(Detector):
-    """The largest of an agent's inputs: what the agent has to beat.
-
-    The inputs of "meters" have tails of very different lengths, and the longest would set the
-    threshold for all. So each is divided by the level that it rarely passes without attack, as it
-    is for the agents. Those of "continuous" are taken as they are.
-    """
-
-    name = "maximum"
-
-    class Settings(Definition):
-        observation: Literal["meters", "continuous"] = "meters"
-
-    def learn(self, training: Training) -> None:
-        if self.settings.observation == "meters":
-            leaders = Leaders.of(training.model).stored()
-            self.learned = {"leaders": leaders, "levels": training.close_calls.levels}
-
-    def adapt(self, training: Training) -> None:
-        self.learn(training)
-
-    def begin(self, width: int) -> Memory:
-        if self.settings.observation == "continuous":
-            return {}
-        return Leaders.restore(self.learned["leaders"]).start()
-
-    def judge(self, evidence: Evidence, memory: Memory) -> Floats:
-        if self.settings.observation == "continuous":
-            return np.asarray(evidence.features.max(axis=1))
-        inputs = Leaders.restore(self.learned["leaders"]).inputs(evidence, memory)
-        return peaks(inputs, self.learned["levels"])
 
 
 class Cusum(Detector):

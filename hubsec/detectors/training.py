@@ -265,9 +265,11 @@ class HistoryTraining(Training):
         self._stream, self._held_out = stream.advancing().select(model.channels), held_out
         self.false_alarms_per_day = default_budget(model.step_s)
 
+    def _last_rows(self, days: float | None) -> Floats:
+        return self._held_out if days is None else self._held_out[-round(days * DAY_S) :]
+
     def clean(self, purpose: str, days: float | None = None) -> Iterator[Iterator[Evidence]]:
-        rows = self._held_out if days is None else self._held_out[-round(days * DAY_S) :]
-        observer = Observer(self.model)
+        rows, observer = self._last_rows(days), Observer(self.model)
         yield (observer.weigh(rows[k : k + PIECE]) for k in range(0, len(rows), PIECE))
 
     def _excerpt(self, count: int, rng: np.random.Generator) -> Stream:

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from hubsec.detectors.calibration import Calibration
+from hubsec.detectors.calibration import shift_onto
 from hubsec.detectors.detector import Detector
 from hubsec.detectors.evidence import SUSPECTS, Evidence
 from hubsec.detectors.network import forward
@@ -89,8 +89,8 @@ class Neural(Detector):
             runs = [self._clean(training, reader, "neural shift", None)]
         odds, ratios = np.max(runs, axis=0)
         rate, step_s = self.budget or training.false_alarms_per_day, training.model.step_s
-        own, theirs = (Calibration.of([each], step_s).threshold(rate) for each in (odds, ratios))
-        self.learned = self.learned | {"plant": reader.stored(), "shift": theirs - own}
+        shift = shift_onto(ratios, odds, rate, step_s)
+        self.learned = self.learned | {"plant": reader.stored(), "shift": shift}
         if isinstance(training, HistoryTraining):
             self._clean_scores = self._combined(odds + self.learned["shift"], ratios)
 

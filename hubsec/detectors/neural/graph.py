@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hubsec.detectors.residuals import Observer
+from hubsec.detectors.response import Response
 from hubsec.detectors.training import WARM_UP, Training
 from hubsec.formats.archive import shaped
 from hubsec.support import Bools, Floats, Ints, generator, track
-from hubsec.system.stream import Stream
+from hubsec.system.meters import Meters
 
 NEIGHBOURS = 8
 TRAITS = 4
@@ -40,12 +40,12 @@ class Graph(NamedTuple):
     def probed(cls, training: Training) -> "Graph":
         """Measure it on a few stretches of attack-free readings."""
         count, rng = len(training.model.channels), generator(training.seed, "neural graph")
-        places = [_Place(training, rng) for _ in range(_PLACES)]
+        places = [Response(training, _ROWS, rng) for _ in range(_PLACES)]
         inputs = _inputs(np.any([place.honest.any(axis=0) for place in places], axis=0), count)
         neighbours = np.zeros((NEIGHBOURS, count), np.int64)
         weights, traits = np.zeros((NEIGHBOURS, count)), np.zeros((TRAITS, count))
         for meter in track(range(count), "Tracing the meters' network"):
-            moved = np.mean([place.response(meter) for place in places], axis=0)
+            moved = np.mean([_to_bias(place, meter, training.meters) for place in places], axis=0)
             own = moved[:, inputs[:, meter]]
             traits[:, meter] = [*own[:_EARLY].mean(axis=0), *own[_ROWS // 2 :].mean(axis=0)]
             others = moved[:, inputs[1]].mean(axis=0)
@@ -71,22 +71,11 @@ class Graph(NamedTuple):
         return cls(inputs, neighbours, weights, traits)
 
 
-class _Place:
-    """A run that has settled, and the rows that follow."""
-
-    def __init__(self, training: Training, rng: np.random.Generator) -> None:
-        stream = training._excerpt(WARM_UP + _ROWS, rng)
-        self._observer, self._rows = Observer(training.model), stream[WARM_UP:]
-        self._observer.observe(stream[:WARM_UP])
-        self._bias = _PROBE * training.meters.deviation(np.nan_to_num(self._rows.values[0]))
-        self.honest = self._observer.fork().observe(self._rows).residuals
-
-    def response(self, meter: int) -> Floats:
-        """Rows by residuals: their change for each deviation of bias."""
-        values = self._rows.values.copy()
-        values[:, meter] += self._bias[meter]
-        biased = self._observer.fork().observe(Stream(self._rows.time, self._rows.channels, values))
-        return np.asarray(np.clip((biased.residuals - self.honest) / _PROBE, -2.0, 2.0))
+def _to_bias(place: Response, meter: int, meters: Meters) -> Floats:
+    """Rows by residuals: their change for each deviation of bias on one meter."""
+    values = place.readings.copy()
+    values[:, meter] += _PROBE * meters.deviation(np.nan_to_num(values[WARM_UP]))[meter]
+    return np.asarray(np.clip(place.to(values) / _PROBE, -2.0, 2.0))
 
 
 def _inputs(used: Bools, count: int) -> Ints:

@@ -26,10 +26,11 @@ if TYPE_CHECKING:
     from hubsec.envs.baselines3 import DetectionVecEnv
     from hubsec.envs.environment import Environment, load_environment
     from hubsec.envs.observation import Quantiser, observe
+    from hubsec.evaluation.audit import audit
     from hubsec.evaluation.contest import contest
     from hubsec.evaluation.dataset import write_dataset
     from hubsec.evaluation.dataset_scores import score_dataset
-    from hubsec.evaluation.defend import audit, defend
+    from hubsec.evaluation.defend import defend
     from hubsec.evaluation.detect import detect
     from hubsec.evaluation.estimate import estimate
     from hubsec.evaluation.evaluate import evaluate
@@ -143,7 +144,8 @@ _MODULES = {
     "evaluation.contest": "contest",
     "evaluation.dataset": "write_dataset",
     "evaluation.dataset_scores": "score_dataset",
-    "evaluation.defend": "audit defend",
+    "evaluation.audit": "audit",
+    "evaluation.defend": "defend",
     "evaluation.estimate": "estimate",
     "evaluation.evaluate": "evaluate",
     "evaluation.detect": "detect",

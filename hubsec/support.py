@@ -82,3 +82,14 @@ def tracking(tracker: Tracker | None) -> Iterator[None]:
 def copied(memory: Memory) -> Memory:
     """A memory that goes on by itself."""
     return {k: copied(v) if isinstance(v, dict) else v.copy() for k, v in memory.items()}
+
+
+def rewind(memory: Memory, saved: Memory) -> None:
+    """Put a copy's arrays back. The dicts stay the same objects, as several may share them."""
+    for key in memory.keys() - saved.keys():
+        del memory[key]
+    for key, value in saved.items():
+        if isinstance(value, dict):
+            rewind(memory[key], value)
+        else:
+            memory[key] = value

@@ -11,7 +11,7 @@ from scipy import sparse
 import hubsec
 from hubsec.attacks import vectors
 from hubsec.attacks.attack import Attack
-from hubsec.defence.guard import KalmanGuard
+from hubsec.defence.kalman_guard import KalmanGuard
 from hubsec.detectors.training import clean_days
 from hubsec.estimation.estimator import Estimator
 from hubsec.estimation.sparse.estimator import SparseEstimator

@@ -19,14 +19,22 @@ Kind: TypeAlias = Literal[
     "stealthy-ramp",
     "coordinated",
     "coordinated-ramp",
+    "mimic",
 ]
-KINDS: tuple[str, ...] = get_args(Kind)
+MIMIC = "mimic"  # passive detectors cannot see it, so their tables have it only on request
+KINDS: tuple[str, ...] = tuple(kind for kind in get_args(Kind) if kind != MIMIC)
 CONSISTENT = ("stealthy", "coordinated", "load-redistribution")  # how their names begin
 # Attacks that an AC plant has besides the kinds, by name.
 AC_VARIANTS: dict[str, dict[str, Any]] = {
     "stealthy-dc": {"kind": "stealthy", "knowledge": "dc"},
     "stealthy-imperfect": {"kind": "stealthy", "model_error": 0.2},
 }
+MIMICS: dict[str, dict[str, Any]] = {
+    MIMIC: {"kind": MIMIC},
+    "mimic-ramp": {"kind": MIMIC, "ramp_s": 300.0, "name": "mimic-ramp"},
+    "mimic-informed": {"kind": MIMIC, "knowledge": "probes"},
+}
+VARIANTS = AC_VARIANTS | MIMICS
 STRENGTHS = {"weak": 1.0, "medium": 3.0, "strong": 10.0}
 
 
@@ -59,6 +67,8 @@ class Attack(Definition):
 
     On an AC plant, the kinds that keep the equations keep those of AC power flow, unless the
     attacker's `knowledge` is "dc", or each line's data is off by up to the share `model_error`.
+    "mimic" imitates a step in demand with the true plant's answer to it, or a drift if it has a
+    `ramp_s`. With the `knowledge` "probes", it also estimates an active defence's secret.
     """
 
     kind: Kind
@@ -75,7 +85,7 @@ class Attack(Definition):
     redraw: Flag = False
     plus: tuple["Attack", ...] = ()
     name: Name | None = None
-    knowledge: Literal["exact", "dc"] = "exact"
+    knowledge: Literal["exact", "dc", "probes"] = "exact"
     model_error: Annotated[NonNegative, Field(le=0.9)] = 0.0
 
     @model_validator(mode="after")
@@ -90,6 +100,8 @@ class Attack(Definition):
             raise ValueError(
                 f"{self.kind} uses no model, so knowledge and model_error do not apply"
             )
+        if self.knowledge == "probes" and self.kind != MIMIC:
+            raise ValueError(f'knowledge "probes" applies to mimic, not to {self.kind}')
         if self.redraw and self.kind != "bias":
             raise ValueError(f"redraw applies to bias, not to {self.kind}")
         return self
@@ -101,6 +113,7 @@ class Attack(Definition):
     @property
     def label(self) -> str:
         own = self.kind + "-dc" * (self.knowledge == "dc") + "-imperfect" * bool(self.model_error)
+        own += "-informed" if self.knowledge == "probes" else ""
         return self.name or "+".join([own, *(each.label for each in self.plus)])
 
     @property
@@ -113,6 +126,6 @@ class Attack(Definition):
 
 
 def at_each_strength(name: str) -> list[Attack]:
-    """A kind of attack, or one of the `AC_VARIANTS`: weak, medium and strong."""
-    keys = AC_VARIANTS.get(name, {"kind": name})
+    """A kind of attack, or one of the `VARIANTS`: weak, medium and strong."""
+    keys = VARIANTS.get(name, {"kind": name})
     return [Attack.parse(keys | {"strength": strength}) for strength in STRENGTHS]

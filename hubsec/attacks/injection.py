@@ -7,8 +7,9 @@ from itertools import compress
 import numpy as np
 
 from hubsec.attacks import vectors
-from hubsec.attacks.attack import CONSISTENT, Attack
+from hubsec.attacks.attack import CONSISTENT, MIMIC, Attack
 from hubsec.attacks.false_state import FalseState
+from hubsec.attacks.mimic import Insight, Mimic
 from hubsec.errors import InputError
 from hubsec.support import Bools, Floats, Ints
 from hubsec.system.ac_meters import AcMeters
@@ -22,7 +23,8 @@ class Injection:
     """Falsifies consecutive pieces of a stream. The attack's times count from sample `origin`.
 
     Meters and signs are drawn at the onset, and sizes from the noise at the readings then.
-    `falsified` marks the meters that have been changed so far.
+    `falsified` marks the meters that have been changed so far. Columns after the meters, such as
+    the operator's commands, stay as they are. Only "mimic" needs `insight`.
     """
 
     def __init__(
@@ -32,6 +34,7 @@ class Injection:
         sample_s: float,
         rng: np.random.Generator,
         origin: int = 0,
+        insight: Insight | None = None,
     ) -> None:
         self.attack, self._meters, self._sample_s = attack, meters, sample_s
         self.onset = origin + round(attack.onset_s / sample_s)
@@ -39,8 +42,12 @@ class Injection:
         self._end = self.onset + lasting if lasting else math.inf
         self._rng, *others = rng.spawn(1 + len(attack.plus))
         pairs = zip(attack.plus, others, strict=True)
-        self._parts = [Injection(each, meters, sample_s, r, self.onset) for each, r in pairs]
-        self._recorded: Floats = np.zeros((0, len(meters)))
+        self._parts = [
+            Injection(each, meters, sample_s, r, self.onset, insight) for each, r in pairs
+        ]
+        self._recorded: Floats = np.zeros((0, 0))
+        self._insight = insight
+        self._mimic: Mimic | None = None
         self._begun, self._hit = False, np.zeros(len(meters), dtype=bool)
         # Each meter's full offset (for scaling, its share), and what a level gains per sample.
         self._vector: Floats = np.zeros(len(meters))
@@ -63,16 +70,24 @@ class Injection:
     def falsify(self, readings: Floats, first: int) -> Floats:
         """Return what the meters report instead of `readings`, which begin at sample `first`."""
         begin, end = (int(min(max(at - first, 0), len(readings))) for at in (self.onset, self._end))
-        if not self._begun and self.attack.kind in ("freeze", "replay"):
+        if not self._begun and self.attack.kind in ("freeze", "replay", MIMIC):
             before = readings[max(begin - _REPLAYED, 0) : begin]
-            self._recorded = np.vstack([self._recorded, before])[-_REPLAYED:]
+            self._recorded = np.vstack([self._recorded.reshape(-1, before.shape[1]), before])[
+                -_REPLAYED:
+            ]
         if begin < end:
             if not self._begun:
-                self._begin(readings[begin])
+                self._begin(readings[begin], first + begin)
             hit = np.flatnonzero(self._hit)
             age = np.arange(first + begin, first + end) - self.onset
             readings = readings.copy()
-            if self._false_state:
+            if self._mimic:
+                changes = self._mimic.changes(
+                    readings[begin:end], first + begin, self._reached(age)
+                )
+                readings[begin:end, : len(self._meters)] += changes
+                self._hit = self._mimic.hit
+            elif self._false_state:
                 sizes = self._size * self._reached(age)[:, 0]
                 readings[begin:end] += self._false_state.changes(readings[begin:end], sizes)
             else:
@@ -81,9 +96,18 @@ class Injection:
             readings = part.falsify(readings, first)
         return readings
 
-    def _begin(self, reading: Floats) -> None:
-        attack, meters, rng = self.attack, self._meters, self._rng
+    def _begin(self, row: Floats, sample: int) -> None:
+        attack, meters, rng, reading = (
+            self.attack,
+            self._meters,
+            self._rng,
+            row[: len(self._meters)],
+        )
         self._begun, deviation = True, meters.deviation(reading)
+        if attack.kind == MIMIC:
+            self._mimic = Mimic(attack, meters, self._insight, row, rng)
+            self._mimic.watch(self._recorded, sample - len(self._recorded))
+            return
         if attack.kind.startswith(CONSISTENT):
             vector, linear = self._consistent(reading)
             scale = attack.deviations

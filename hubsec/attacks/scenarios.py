@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from hubsec.attacks.attack import AC_VARIANTS, KINDS, Attack
+from hubsec.attacks.attack import KINDS, VARIANTS, Attack
 from hubsec.errors import InputError, choose
 from hubsec.support import HOUR_S
 from hubsec.system.meters import Meters
@@ -11,6 +11,9 @@ SCENARIOS = ("electric", "heat", "water", "heat-water", "bursts")  # the paper's
 # The hour in which each of the paper's scenarios begins, and for how many it lasts.
 _HOURS = {"electric": (13, 1), "heat": (10, 8), "water": (10, 8), "heat-water": (10, 8)}
 _SHARE = 0.5  # assumed: the paper shows the size only in figures
+QUIET = "heat-water-quiet"
+_QUIETLY = {"share": 0.1, "ramp_s": 1800.0}
+_HOURS[QUIET] = _HOURS["heat-water"]
 
 
 def _demands(meters: Meters, carrier: str) -> tuple[str, ...]:
@@ -59,16 +62,17 @@ def named_attack(
 
     The paper's scenarios raise demand readings by half, unless a strength is among the
     `changes`: "electric" on all hubs in hour 13, "heat" on the first hub and "water" on the last
-    in hours 10-18. "bursts" is its bias at 80-100 s and 125-147 s. A kind of the test bed runs
-    from 10/24 to 18/24 of the span, as does "largest-demand", which raises that one reading.
+    in hours 10-18. "bursts" is its bias at 80-100 s and 125-147 s. "heat-water-quiet" raises the
+    two readings of "heat-water" by a tenth, over half an hour. A kind of the test bed runs from
+    10/24 to 18/24 of the span, as does "largest-demand", which raises that one reading.
     """
-    choose("attack", name, (*SCENARIOS, "largest-demand", *KINDS, *AC_VARIANTS))
+    choose("attack", name, (*SCENARIOS, QUIET, "largest-demand", *KINDS, *VARIANTS))
     begin = span_s[0]
     given = {key: value for key, value in changes.items() if value not in (None, ())}
     keys: dict[str, Any]
-    if name in KINDS or name in AC_VARIANTS:
+    if name in KINDS or name in VARIANTS:
         keys = {"kind": name, **middle_of(span_s)}
-        keys |= AC_VARIANTS.get(name, {})
+        keys |= VARIANTS.get(name, {})
     elif name == "bursts":
         shared = {k: v for k, v in given.items() if k in ("strength", "meters", "carrier")}
         second = Attack.parse({"kind": "bias", "onset_s": 45, "duration_s": 22} | shared)
@@ -80,11 +84,14 @@ def named_attack(
         elif name == "electric":
             hit = _demands(meters, "electricity")
         else:
-            hit = tuple(_demands(meters, c)[0 if c == "heat" else -1] for c in name.split("-"))
+            carriers = name.removesuffix("-quiet").split("-")
+            hit = tuple(_demands(meters, c)[0 if c == "heat" else -1] for c in carriers)
         keys = {"kind": "scaling", "meters": hit, "sign": 1, **middle_of(span_s)}
         if name in _HOURS:
             keys |= {"onset_s": _HOURS[name][0] * HOUR_S, "duration_s": _HOURS[name][1] * HOUR_S}
-        keys |= {} if "strength" in given else {"share": _SHARE}
+        keys |= _QUIETLY if name == QUIET else {"share": _SHARE}
+        if "strength" in given:
+            del keys["share"]
     attack = Attack.parse(keys | {"name": name} | given)
     if not begin <= attack.onset_s < span_s[1]:
         raise InputError(

@@ -24,7 +24,10 @@ RESULT_COLUMNS = [
 
 def _print_costs(summary: dict[str, Any]) -> None:
     costs = {f"realised cost, {name}": cost for name, cost in summary["cost"].items()}
-    say_figures(costs | {key: summary[key] for key in ("recovered_share", "delay_s")})
+    costs["attacked, with a range check"] = summary["baselines"]["range_check"]
+    costs["attacked, ignoring the demand meters"] = summary["baselines"]["ignore_meters"]
+    figures = ("recovered_share", "delay_s", "replanning_saving")
+    say_figures(costs | {key: summary[key] for key in figures})
 
 
 def demo(
@@ -43,8 +46,8 @@ def demo(
         return
     say("Every kind of attack, on a plant that differs from its case and on the ideal one:")
     say_table(pd.DataFrame(summary["overall"]))
-    say("\nThe heat and water attack and its defence, on the ideal plant:")
-    _print_costs(summary)
+    say("\nThe paper's heat and water attack, and a quiet one. Realised cost of the day:")
+    say_table(pd.DataFrame(summary["closed_loop"]))
     say(f"\nWrote {out / 'report.html'}")
 
 
@@ -92,8 +95,13 @@ def evaluate(
         seed=seed,
     )
     if out:
-        write_tables(out, vars(result))
-    say_json(result.summary()) if json else say_table(result.results[RESULT_COLUMNS])
+        write_tables(out, result.tables())
+    if json:
+        say_json(result.summary())
+        return
+    say_table(result.results[RESULT_COLUMNS])
+    if result.added_cost_share:
+        say(f"\nThe probes change the cost of attack-free days by {result.added_cost_share:+.3%}.")
 
 
 def defend(
@@ -103,8 +111,8 @@ def defend(
         str | None,
         Option(
             metavar="NAME",
-            help="electric, heat, water, heat-water, largest-demand, or a kind such as bias. "
-            "By default heat-water, if the case has those demands.",
+            help="electric, heat, water, heat-water, heat-water-quiet, largest-demand, or a kind "
+            "such as bias or mimic. By default heat-water, if the case has those demands.",
         ),
     ] = None,
     model: Annotated[
@@ -127,6 +135,9 @@ def defend(
     duration_s: options.DurationS = None,
     physics: options.PowerFlowModel = None,
     calibration_days: options.CalibrationDays = None,
+    day: Annotated[
+        int, Option(min=0, help="Which day after an imperfect plant's history to run.")
+    ] = 0,
     plugin: options.Plugin = None,
     seed: options.Seed = 0,
     json: options.Json = False,
@@ -149,6 +160,7 @@ def defend(
         physics=physics,
         calibration_days=calibration_days,
         seed=seed,
+        day=day,
         **options.attack_settings(context),
     )
     summary = result.summary()
@@ -178,10 +190,19 @@ def defend(
 def audit(
     case: options.Env,
     time_limit_s: Annotated[float, Option(min=0.01, help="The search time for each meter.")] = 5.0,
+    movable: Annotated[
+        str | None,
+        Option(
+            metavar="A,B",
+            help="Lines and CHPs that a moving target changes; * stands for any text. By default "
+            "those of the environment's active defence.",
+        ),
+    ] = None,
     json: options.Json = False,
 ) -> None:
-    """Find each meter's security index, and the meters to protect."""
-    result = hubsec.audit(case, time_limit_s=time_limit_s)
+    """Find each meter's security index, the meters to protect, and the devices to move."""
+    patterns = None if movable is None else options.listed(movable)
+    result = hubsec.audit(case, time_limit_s=time_limit_s, movable=patterns)
     if json:
         say_json(result.summary())
         return
@@ -191,6 +212,14 @@ def audit(
         table.assign(security_index=indices)[["security_index", "proven", "protect"]], "meter"
     )
     say(f"\nProtecting {len(result.protect)} of {len(table)} meters leaves no unseen attack.")
+    if result.movable:
+        say(f"\nWith {len(result.movable)} movable devices, the grid's angles can be falsified in:")
+        say_figures(
+            {f"directions, {k.replace('_', ' ')}": n for k, n in result.unseen_directions.items()}
+        )
+    if len(result.devices_to_add):
+        say("\nMoving these devices too would expose the most of the attacks above:")
+        say_table(result.devices_to_add.head(10))
 
 
 def run(

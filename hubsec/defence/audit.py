@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -26,10 +26,19 @@ class Audit:
     breaking any equation; it is infinite where the protected meters make that impossible.
     Protecting the meters in `protect` makes it impossible everywhere, and no smaller set that
     includes those protected already does.
+
+    All of that holds with the `movable` devices moved in secret, again and again.
+    `unseen_directions` counts the independent changes of the grid's angles that pass under DC
+    power flow: with the reactances "fixed", "moved_once" and "moved_repeatedly". `devices_to_add`
+    lists further devices in the order in which to make them movable, each with the number of
+    meters whose least attack it is the first to expose.
     """
 
     table: pd.DataFrame
     protect: tuple[str, ...]
+    movable: tuple[str, ...] = ()
+    unseen_directions: dict[str, int] = field(default_factory=dict)
+    devices_to_add: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def security_index(self) -> dict[str, int | None]:
@@ -44,6 +53,9 @@ class Audit:
             "security_index": self.security_index,
             "protect": list(self.protect),
             "unproven": list(unproven),
+            "movable": list(self.movable),
+            "unseen_directions": self.unseen_directions,
+            "devices_to_add": self.devices_to_add.to_dict("records"),
         }
 
 

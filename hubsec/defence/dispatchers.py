@@ -21,10 +21,27 @@ Dispatcher: TypeAlias = Callable[[Network], Schedule]
 DISPATCHERS = ("exact", "salp", "two-stage")
 # Rounding the on/off decisions up is nearly always this close, which spares a search.
 WINDOW_GAP = 1e-3
+_LONGEST_KEPT = 48  # steps; a model for each length takes memory as the square of this
 
 
 def exact(network: Network) -> Schedule:
     return DispatchModel(network).solve()
+
+
+class ToTheEnd:
+    """The plans of `exact`, on a kept model for each length. Compiling is most of the work."""
+
+    def __init__(self) -> None:
+        self._models: dict[int, DispatchModel] = {}
+
+    def __call__(self, network: Network) -> Schedule:
+        if network.steps > _LONGEST_KEPT:
+            return exact(network)
+        if network.steps not in self._models:
+            self._models[network.steps] = DispatchModel(network)
+        model = self._models[network.steps]
+        model.forget()  # between equally cheap plans, the choice must not depend on the past
+        return model.solve(network)
 
 
 class _KeptModels:
@@ -85,5 +102,5 @@ def make_dispatcher(
         elif planner == "two-stage":
             planner = _two_stage(case, keep=windowed)
         else:
-            planner = _KeptModels(day_ahead.network.time[0]) if windowed else exact
+            planner = _KeptModels(day_ahead.network.time[0]) if windowed else ToTheEnd()
     return (lambda rest: planner(window(rest, steps, day_ahead))) if windowed else planner

@@ -71,7 +71,9 @@ class Damage:
         honest = Belief(np.ones(len(wiring.network.demands)), np.zeros(len(wiring.network.stores)))
         forecast = np.zeros(wiring.size + len(honest.levels))
         forecast[wiring.demands] = wiring.network.demand[before]
-        ratios = honest.updated(wiring, before, forecast[wiring.metered] + offsets).ratios
+        ratios = honest.updated(
+            wiring, forecast[wiring.demands], forecast[wiring.metered] + offsets
+        ).ratios
         if step not in self._honest:
             self._honest[step] = self._cost(step, honest.ratios)
         return self._cost(step, ratios) - self._honest[step]

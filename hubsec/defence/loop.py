@@ -5,6 +5,7 @@ and `belief` is what the operator plans on. Only the ledger and the trace read t
 """
 
 import copy
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,9 +15,13 @@ import pandas as pd
 
 from hubsec.attacks.attack import Attack
 from hubsec.attacks.injection import Injection
-from hubsec.defence.belief import READING_S, Belief
+from hubsec.attacks.mimic import Insight
+from hubsec.defence.belief import NO_MARGINS, REACTION, READING_S, Belief, Margins
 from hubsec.defence.dispatchers import Dispatcher
-from hubsec.defence.guard import REACTION, KalmanGuard, make_guard
+from hubsec.defence.fitted_guard import FittedGuard
+from hubsec.defence.grid_guard import GridGuard
+from hubsec.defence.guard import make_guard
+from hubsec.defence.probing import ProbedDay
 from hubsec.defence.settlement import Ledger
 from hubsec.detectors.detector import Detector
 from hubsec.dispatch.flows import Flows, totals
@@ -81,12 +86,18 @@ class _Loop:
         attack: Attack | None,
         detector: Detector | None,
         seed: int,
+        band: float,
+        margins: Margins,
+        probing: ProbedDay | None,
     ) -> None:
-        self.plant, self.dispatcher, self.seed = plant, dispatcher, seed
-        self.forecast, clock = plant.schedule.network, plant.clock
-        self.ledger, self.guard = Ledger(plant), detector and make_guard(detector, plant)
+        self.margins, self.probing = margins, probing
+        self.plant, self.dispatcher, self.seed, self.band = plant, dispatcher, seed, band
+        self.forecast, clock = plant.forecast, plant.clock
+        self.ledger, self.guard = Ledger(plant), detector and make_guard(detector, plant, probing)
         rng = generator(seed, "closed-loop attack")
-        self.injection = attack and Injection(attack, plant.meters, clock.sample_s, rng)
+        self.injection: Injection | None = None
+        if attack:
+            self.injection = Injection(attack, plant.meters, clock.sample_s, rng, 0, self.insight())
         self.drift = _drift_by_step(plant, generator(seed, "closed-loop drift"))
         self.levels = plant.levels_at(0)
         self.belief = Belief(np.ones(len(self.forecast.demands)), self.levels)
@@ -99,6 +110,18 @@ class _Loop:
         self.traces: list[Floats] = []
         self.events: list[tuple[float, str, str]] = []
 
+    def insight(self) -> Insight:
+        """What a mimic knows: how the plant answers under the plan in force."""
+
+        def answer(first: int, shares: Floats) -> Floats:
+            return self.plant.difference(
+                lambda *run: self.plant.advance(self.point, *run).truth, shares
+            )
+
+        if not (probing := self.probing):
+            return Insight(answer)
+        return Insight(answer, probing.plant.probes, lambda _: probing.step.effects)
+
     def ahead(self, step: int) -> Network:
         """The forecast from `step` on, with the on/off states that the last plan left."""
         network = self.forecast.window(step, self.forecast.steps)
@@ -107,10 +130,13 @@ class _Loop:
         return continued(network, self.previous, self.plans[step - 1].arrays[:1])
 
     def plan(self, step: int) -> None:
-        self.believed = self.belief.applied(self.ahead(step))
+        self.believed = self.belief.applied(self.ahead(step), self.margins)
         plan = self.dispatcher(self.believed)
         self.plans[step:] = [plan]
-        self.point = self.plant.operate(step, plan.arrays, plan.network.demand[0])
+        expected = plan.network.demand[0] / self.margins.send_out
+        self.point = self.plant.operate(step, plan.arrays, expected)
+        if self.probing:
+            self.probing.follow(step, self.point, plan)
         if self.guard:
             self.guard.follow(step, self.point, self.belief.levels)
 
@@ -122,10 +148,15 @@ class _Loop:
         self.plan(step)
         drift, done = next(self.drift), 0
         while done < count:
-            outcome = plant.advance(self.point, drift[done:], self.levels)
-            seen[0, done:] = outcome.truth
-            seen[1, done:] = plant.report(outcome.truth, noise[done:])
-            length, belief = self.meter(step, first + done, seen[1, done:], seen[2, done:])
+            if self.probing:
+                outcome = self.probing.advance(first + done, drift[done:], self.levels)
+            else:
+                outcome = plant.advance(self.point, drift[done:], self.levels)
+            rows = slice(done, done + len(outcome.truth))
+            seen[0, rows], seen[1, rows] = outcome.truth, plant.report(outcome.truth, noise[rows])
+            length, belief = self.meter(step, first + done, seen[1, rows], seen[2, rows])
+            if self.probing:
+                self.probing.see(first + done, seen[1, rows][:length])
             self.ledger.record(step, self.point, outcome, slice(length))
             self.levels, done = outcome.levels[length - 1], done + length
             if belief and done < count:
@@ -172,8 +203,11 @@ class _Loop:
                     return end, belief
         return len(reported), None
 
-    def falsified(self, readings: Floats, first: int) -> Floats:
-        return self.injection.falsify(readings, first) if self.injection else readings
+    def falsified(self, readings: Floats, first: int, injection: Injection | None = None) -> Floats:
+        if not (injection := injection or self.injection):
+            return readings
+        logged = self.probing.logged(first, readings) if self.probing else readings
+        return injection.falsify(logged, first)[:, : readings.shape[1]]
 
     def skim(self, first: int, reported: Floats, restored: Floats) -> int:
         """Do the same for the samples before the guard's next decision, and return their number.
@@ -181,11 +215,11 @@ class _Loop:
         Stretches grow while nothing happens, so that little work is undone when something does.
         """
         guard, done = self.guard, 0
-        while isinstance(guard, KalmanGuard) and done < len(reported):
+        while guard and not isinstance(guard, GridGuard) and done < len(reported):
             tried, at = reported[done : done + self.stretch], first + done
             # The attack must not go past the decision: a new plan may change what it falsifies.
             rehearsal = copy.deepcopy(self.injection, {id(self.plant.meters): self.plant.meters})
-            estimates, alarms = guard.skim(at, rehearsal.falsify(tried, at) if rehearsal else tried)
+            estimates, alarms = guard.skim(at, self.falsified(tried, at, rehearsal))
             rows = slice(done, done := done + len(alarms))
             restored[rows] = reported[rows] = self.falsified(reported[rows], at)
             restored[rows, guard.distrusted] = estimates[:, guard.distrusted]
@@ -202,13 +236,14 @@ class _Loop:
 
     def corrected(self, step: int, sample: int, readings: Floats) -> Belief | None:
         """The belief as of the step's start after new readings, if they change it."""
-        belief = self.belief.updated(self.plant.wiring, step, readings)
+        belief = self.belief.updated(self.plant.wiring, self.forecast.demand[step], readings)
         elapsed = sample / self.plant.clock.per_step - step
         moved = elapsed * (self.plans[step].arrays.levels[0] - self.belief.levels)
         levels = np.where(belief.levels != self.belief.levels, belief.levels - moved, belief.levels)
         capacity = np.array([store.capacity for store in self.forecast.stores])
-        notable = (np.abs(belief.ratios - self.belief.ratios) > _NOTABLE).any()
-        notable |= (np.abs(levels - self.belief.levels) > _NOTABLE * capacity).any()
+        least = self.guard.notable if isinstance(self.guard, FittedGuard) else _NOTABLE
+        notable = (np.abs(belief.ratios - self.belief.ratios) > least).any()
+        notable |= (np.abs(levels - self.belief.levels) > least * capacity).any()
         return Belief(belief.ratios, levels) if notable else None
 
     def read(self, step: int, readings: Floats) -> None:
@@ -217,7 +252,7 @@ class _Loop:
         # The mean level is that of half a window ago.
         since = (expected - self.belief.levels) * (len(recent) - 1) / (2 * len(readings))
         belief = replace(self.belief, levels=expected - since).updated(
-            self.plant.wiring, step, recent.mean(axis=0)
+            self.plant.wiring, self.forecast.demand[step], recent.mean(axis=0), self.band
         )
         self.belief = replace(belief, levels=belief.levels + since)
 
@@ -255,13 +290,18 @@ def operate(
     attack: Attack | None = None,
     detector: Detector | None = None,
     seed: int = 0,
+    band: float = math.inf,
+    margins: Margins = NO_MARGINS,
+    probing: ProbedDay | None = None,
 ) -> Operation:
     """Re-plan at each step from the meters, let the plant follow true demand, and settle.
 
-    Runs with the same seed share their demands, weather and meter noise.
+    Runs with the same seed share their demands, weather and meter noise. A demand that reads more
+    than the share `band` off its forecast is taken to be as forecast.
     """
-    loop = _Loop(plant, dispatcher, attack, detector, seed)
+    loop = _Loop(plant, dispatcher, attack, detector, seed, band, margins, probing)
     label = "defended" if detector else "attacked" if attack else "normal"
+    label = "baseline" if band < math.inf else label
     for step in track(range(plant.clock.steps), f"Operating ({label})"):
         loop.run_step(step)
     return loop.result()

@@ -63,9 +63,10 @@ class Ledger:
         plant, network, wiring = self._plant, self._network, self._plant.wiring
         flows, levels, per_step = outcome.flows[rows], outcome.levels[rows], plant.clock.per_step
         surplus = plant.surplus(point, flows)
-        refused = outcome.overflow[rows] * (
-            HOUR_S / plant.clock.sample_s
-        )  # by full or empty stores
+        if outcome.converted is not None:
+            surplus += outcome.converted[rows]
+        # What full or empty stores refused.
+        refused = outcome.overflow[rows] * (HOUR_S / plant.clock.sample_s)
         surplus += refused @ self._store_nodes
         units, net = wiring.unit_flows(flows), flows[:, wiring.stores] + refused
         available = np.array(

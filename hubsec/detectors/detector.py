@@ -15,7 +15,7 @@ from hubsec.detectors.calibration import ENOUGH_ALARMS, Calibration, describe, p
 from hubsec.detectors.changes import Change
 from hubsec.detectors.coverage import Coverage
 from hubsec.detectors.evidence import FULL, Evidence
-from hubsec.detectors.residuals import ResidualModel, norms_of, restore_model
+from hubsec.detectors.residuals import ResidualModel, inputs_of, norms_of, restore_model
 from hubsec.detectors.run import Run, checked_scores, scores_of
 from hubsec.detectors.topology import Topology
 from hubsec.detectors.training import HistoryTraining, Training
@@ -213,7 +213,7 @@ class Detector:
         """Take one sample: by channel name, or in the order of `model.channels`."""
         given: Any = readings
         named = hasattr(given, "keys")
-        channels = tuple(given.keys()) if named else self.model.channels
+        channels = tuple(given.keys()) if named else inputs_of(self.model)
         values = [given[key] for key in channels] if named else given
         row = Stream(pd.DatetimeIndex([time]), channels, np.array(values, dtype=float, ndmin=2))
         self._online = self._online or self.start()
@@ -268,8 +268,8 @@ class Detector:
             if stored.get("topology"):
                 detector._topology = Topology.restore(stored["topology"], count)
             # One trial row shows now, rather than in use, whether the rule's arrays fit.
-            time = pd.DatetimeIndex(["2021-01-01"])
-            detector.detect(Stream(time, model.channels, np.zeros((1, len(model.channels)))))
+            time, inputs = pd.DatetimeIndex(["2021-01-01"]), inputs_of(model)
+            detector.detect(Stream(time, inputs, np.zeros((1, len(inputs)))))
         return detector
 
 
@@ -277,7 +277,7 @@ def conventions_of(detector: Detector) -> Conventions:
     """How files and feeds are to be read for a fitted detector."""
     model, order = detector.model, detector.date_order
     return replace(
-        detector._conventions, channels=model.channels, step_s=model.step_s, date_order=order
+        detector._conventions, channels=inputs_of(model), step_s=model.step_s, date_order=order
     )
 
 
@@ -324,6 +324,7 @@ def fit_together(
         clean, detector._clean_scores = detector._clean_scores, None
         assert clean is not None
         rate = detector.budget or training.false_alarms_per_day
-        detector._adopt(training.model, Calibration.of([clean], training.model.step_s), rate)
+        model = training.probed or training.model
+        detector._adopt(model, Calibration.of([clean], model.step_s), rate)
         detector.coverage, detector._topology = training.coverage(rate), training.topology
         _warn_if_short(detector)

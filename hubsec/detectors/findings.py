@@ -10,6 +10,7 @@ STILL_SILENT, SOUND, FROZEN, REPLAYED, QUIET, STEPPED, OUT_OF_RANGE, SILENT = ra
 # The same for a line that has tripped, on the channel that stands for it. The codes between are
 # those of the other kinds of incident.
 STILL_TRIPPED, TRIPPED = -2, 11
+UNANSWERED = 12  # it does not fit the answer to an active defence's probes
 
 
 class Findings(NamedTuple):

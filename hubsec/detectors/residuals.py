@@ -9,6 +9,7 @@ from hubsec.detectors.grid import GridModel
 from hubsec.detectors.learned.first_release import FirstReleaseModel
 from hubsec.detectors.learned.model import LearnedModel
 from hubsec.detectors.physics import PhysicsModel
+from hubsec.detectors.probes.model import ProbedModel
 from hubsec.detectors.windows import Detail
 from hubsec.estimation.estimator import Estimator
 from hubsec.support import Floats, Memory, copied
@@ -26,9 +27,20 @@ def norms_of(model: ResidualModel) -> Norms:
     )
 
 
+def inputs_of(model: ResidualModel) -> tuple[str, ...]:
+    """The columns that a model reads. They begin with its channels."""
+    return model.inputs if isinstance(model, ProbedModel) else model.channels
+
+
 def restore_model(kind: str, stored: dict[str, Any]) -> ResidualModel:
     learned = LearnedModel if "tracking" in stored else FirstReleaseModel
-    kinds: tuple[type[ResidualModel], ...] = (Estimator, learned, PhysicsModel, GridModel)
+    kinds: tuple[type[ResidualModel], ...] = (
+        Estimator,
+        learned,
+        PhysicsModel,
+        ProbedModel,
+        GridModel,
+    )
     return {each.kind: each for each in kinds}[kind].restore(stored)
 
 
@@ -40,7 +52,7 @@ class Observer:
         self.memory: Memory = {"model": model.start(), "evidence": evidence.start(self.norms)}
 
     def observe(self, stream: Stream, detail: Detail = evidence.FULL) -> Evidence:
-        """Take rows with the model's channels, in its order, at rising times."""
+        """Take rows with the model's inputs, in their order, at rising times."""
         model, memory = self.model, self.memory["model"]
         if isinstance(model, Estimator):
             findings = Findings(*model.estimate(stream, memory))

@@ -8,6 +8,7 @@ from hubsec.detectors.alarms import runs_of
 from hubsec.detectors.changes import Change, redone, undone
 from hubsec.detectors.grid import GridModel
 from hubsec.detectors.physics import PhysicsModel, seconds_of
+from hubsec.detectors.probes.model import ProbedModel
 from hubsec.detectors.residuals import ResidualModel
 from hubsec.errors import InputError
 from hubsec.estimation.fitted.restoration import Restorer
@@ -26,6 +27,8 @@ def make_restoration(
     """
     if isinstance(model, GridModel):
         return GridRestoration(model, changes)
+    if isinstance(model, ProbedModel):
+        raise InputError("under an active defence, only `defend` restores readings")
     if isinstance(model, PhysicsModel):
         return Restoration(model, changes)
     raise InputError(

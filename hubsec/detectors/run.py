@@ -13,7 +13,7 @@ from hubsec.detectors.evidence import SUSPECTS, Evidence
 from hubsec.detectors.incidents import grouping, log
 from hubsec.detectors.incidents.grouping import Rows
 from hubsec.detectors.relations import relation
-from hubsec.detectors.residuals import Observer, ResidualModel
+from hubsec.detectors.residuals import Observer, ResidualModel, inputs_of
 from hubsec.detectors.topology import Topology
 from hubsec.detectors.training import PIECE
 from hubsec.detectors.windows import Detail
@@ -85,7 +85,7 @@ class Run:
 
     def feed(self, stream: Stream) -> Alarms:
         channels = self.rule.model.channels
-        stream = stream.select(channels)
+        stream = stream.select(inputs_of(self.rule.model))
         if len(stream) > PIECE:
             return Alarms.join(
                 [self.feed(stream[k : k + PIECE]) for k in range(0, len(stream), PIECE)]
@@ -121,11 +121,12 @@ class Run:
 
     def _take(self, stream: Stream) -> tuple[tuple[Bools, Floats, Ints, Floats, Floats], Floats]:
         """The results of rows at rising times, and the reports on their incidents."""
-        memory, changes, count = self.memory, self.rule.changes, len(stream.channels)
+        memory, changes, count = self.memory, self.rule.changes, len(self.rule.model.channels)
         scores, alarms, own, evidence = self.decide(self.observer.observe(undone(stream, changes)))
         notable = evidence.suspicion >= np.minimum(evidence.suspicion[:, :1], SUSPICIOUS)
         named = np.where(notable, evidence.suspects % count, -1)
-        found, shape = evidence._findings, stream.values.shape
+        found, values = evidence._findings, stream.values[:, :count]
+        shape = values.shape
         expected = np.full(shape, np.nan) if found.expected is None else found.expected
         expected = np.ascontiguousarray(redone(expected, stream, changes))
         rows = Rows(
@@ -138,12 +139,12 @@ class Run:
             evidence.suspicion,
             np.zeros(shape, np.int8) if found.faults is None else found.faults,
             _leading_switches(evidence, count),
-            np.ascontiguousarray(stream.values - expected),
+            np.ascontiguousarray(values - expected),
             expected,
             found.faults is not None,
         )
         if self.rule._topology and alarms.any():
-            self.rule._topology.relabel(rows, stream.values)
+            self.rule._topology.relabel(rows, values)
         so_far, reports = log.take(rows, memory["incidents"])
         ranked = np.vstack([memory["ranked"], named.astype(np.int16)])
         # While an alarm is only held, the suspects stay those of its last evidence.
@@ -156,7 +157,7 @@ class Run:
 
 def scores_of(rule: Rule, stream: Stream) -> Floats:
     """The scores that a new run would give, and nothing else."""
-    stream, observer = stream.select(rule.model.channels), Observer(rule.model)
+    stream, observer = stream.select(inputs_of(rule.model)), Observer(rule.model)
     memory, detail = rule.begin(observer.norms.width), rule._detail(observer.norms.width)
     times = microseconds(stream.time)
     fresh = times > np.maximum.accumulate(np.append(_NEVER, times))[:-1]

@@ -3,7 +3,7 @@
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -71,6 +71,8 @@ class Training(ABC):
     false_alarms_per_day: float
     seed: int
     topology: Topology | None = None
+    # Under an active defence, rules learn on readings without the probes, and then run on this.
+    probed: ResidualModel | None = None
     # The purposes of clean data that a threshold must hold on. They have the same rows.
     calibrations: tuple[str, ...] = ("calibration",)
 
@@ -165,13 +167,20 @@ class Training(ABC):
 
 
 def clean_days(
-    plant: Plant, days: float, seed: int, purpose: str, label: str, after_days: float = 0.0
+    plant: Plant,
+    days: float,
+    seed: int,
+    purpose: str,
+    label: str,
+    after_days: float = 0.0,
+    readings: Callable[[int, int, np.random.Generator], Iterator[Floats]] | None = None,
 ) -> Iterator[Iterator[Stream]]:
     """Yield a plant's attack-free readings, day by day, each day in pieces.
 
-    They begin `after_days` past the end of any history that detectors were given.
+    They begin `after_days` past the end of any history that detectors were given. `readings`
+    replaces the plant's `reading_pieces`.
     """
-    clock = plant.clock
+    clock, readings = plant.clock, readings or plant.reading_pieces
     total, per_run = clock.samples(days * DAY_S), min(max(clock.samples(DAY_S), 10_000), 200_000)
     # Only a plant whose days differ has to keep its runs apart in time.
     begin = plant.unseen and plant.unseen + clock.samples(after_days * DAY_S)
@@ -180,9 +189,7 @@ def clean_days(
         runs.sort(key=lambda run: run * per_run % clock.period)  # while that day's gains are cached
     for run in track(runs, label):
         first, count = begin + run * per_run, min(per_run, total - run * per_run)
-        yield _streams(
-            plant, first, plant.reading_pieces(first, count, generator(seed, purpose, run))
-        )
+        yield _streams(plant, first, readings(first, count, generator(seed, purpose, run)))
 
 
 def _streams(plant: Plant, first: int, pieces: Iterator[Floats]) -> Iterator[Stream]:

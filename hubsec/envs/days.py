@@ -29,6 +29,7 @@ class Days:
                 f"{environment.title}: the attacker's and the operator's environments need "
                 'physics = "dc"'
             )
+        environment._require_passive("the attacker's and the operator's environments")
         self.environment, differences = environment, environment.differences
         self.count = count if differences and differences.days_differ else 1
         self.training = range(max(self.count // 2, 1))

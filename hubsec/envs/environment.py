@@ -6,12 +6,16 @@ from typing import Annotated, Any, Literal, Self, TypeAlias
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from hubsec.attacks.attack import AC_VARIANTS, KINDS, Attack, at_each_strength
+from hubsec.attacks.attack import AC_VARIANTS, KINDS, MIMIC, Attack, at_each_strength
 from hubsec.attacks.injection import Injection
+from hubsec.attacks.mimic import Insight
 from hubsec.cases import is_built_in, load_case
 from hubsec.detectors.calibration import per_day
 from hubsec.detectors.grid_training import GridTraining
+from hubsec.detectors.physics import PhysicsModel
 from hubsec.detectors.physics_training import PhysicsTraining
+from hubsec.detectors.probes.fitting import fit_check
+from hubsec.detectors.probes.model import ProbedModel
 from hubsec.detectors.residuals import ResidualModel
 from hubsec.detectors.topology import Topology
 from hubsec.detectors.training import SIMPLE_ATTACKS, PlantTraining, Training
@@ -23,6 +27,8 @@ from hubsec.estimation.estimator import Estimator
 from hubsec.formats.documents import read_document
 from hubsec.formats.files import PathLike, reading
 from hubsec.simulation.ac import IdealAcPlant
+from hubsec.simulation.active.plant import ActivePlant
+from hubsec.simulation.active.settings import Active
 from hubsec.simulation.differences import Differences
 from hubsec.simulation.imperfect import ImperfectPlant
 from hubsec.simulation.plant import Plant
@@ -70,10 +76,12 @@ class Environment(Definition):
     """What detectors are trained and tested in. Its fields are the keys of an environment file.
 
     `attacks` are tested, and `training_attacks` are shown to rules that learn. By default they
-    are every kind that the plant allows, and the first four kinds, at all three strengths.
+    are every kind that the plant allows, and the first four kinds, at all three strengths;
+    "mimic" is among the former only if the environment is `active`.
     With `differences`, the true plant departs from the case, and detectors get only the case and
     some days of that plant's history. With `physics = "ac"` the grid follows AC power flow, and has
     reactive and voltage meters too. `load_shapes` turn a case of one hour into a day.
+    With `active`, the operator probes the plant with secret commands, and detectors get a history.
     """
 
     case: Case
@@ -89,6 +97,7 @@ class Environment(Definition):
     calibration_days: Annotated[Positive, Field(ge=0.01, le=10_000)] = 20.0
     physics: Literal["dc", "ac"] = "dc"
     load_shapes: tuple[Shape, ...] = ()
+    active: Active | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -102,6 +111,10 @@ class Environment(Definition):
             raise ValueError("differences need a scheduled plant, so random_walk cannot be set too")
         if self.random_walk and self.physics == "ac":
             raise ValueError('random_walk is a DC plant, so physics cannot be "ac"')
+        if self.active and (self.random_walk or self.physics == "ac"):
+            raise ValueError('active needs a scheduled plant and physics = "dc"')
+        if self.active and self.differences is None:
+            vars(self)["differences"] = Differences()
         if self.load_shapes:
             with located("load_shapes"):  # the instance is frozen, but not yet in anyone's hands
                 vars(self)["case"] = with_load_shapes(self.case, self.load_shapes)
@@ -157,16 +170,25 @@ class Environment(Definition):
                 ideal = ScheduledPlant(schedule, self.meters, self.dynamics, protected)
             if self.differences is None:
                 return ideal
-            return ImperfectPlant(self.case, ideal, self.differences, self.differences.seed or 0)
+            drawn = self.case, ideal, self.differences, self.differences.seed or 0
+            return ActivePlant(*drawn, self.active) if self.active else ImperfectPlant(*drawn)
 
     @property
     def scheduled_plant(self) -> ScheduledPlant:
         """The plant with a schedule behind it; an imperfect one on the day after its history."""
+        return self._on_day(0)
+
+    def _on_day(self, number: int) -> ScheduledPlant:
+        """The same on a later day, or below 0 on a day of the history."""
         if isinstance(plant := self.plant, ImperfectPlant):
-            return plant.day(plant.unseen // plant.clock.period)
+            return plant.day(plant.unseen // plant.clock.period + number)
         if not isinstance(plant, ScheduledPlant):
             raise InputError(f"{self.title}: a random walk has no schedule to re-plan or settle")
         return plant
+
+    def _require_passive(self, what: str) -> None:
+        if self.active:
+            raise InputError(f"{self.title}: {what} cannot have probes; leave out [active]")
 
     @cached_property
     def estimator(self) -> Estimator:
@@ -177,7 +199,8 @@ class Environment(Definition):
     def tested(self) -> tuple[Attack, ...]:
         if self.attacks:
             return self.checked(self.attacks)
-        every = [attack for name in (*KINDS, *AC_VARIANTS) for attack in at_each_strength(name)]
+        names = (*KINDS, *AC_VARIANTS, *([MIMIC] if self.active else []))
+        every = [attack for name in names for attack in at_each_strength(name)]
         return tuple(attack for attack in every if self._allows(attack))
 
     def _allows(self, attack: Attack) -> bool:
@@ -195,7 +218,8 @@ class Environment(Definition):
         readings = plant.truth(0, 1, rng) if self.differences else plant.readings(0, 1, rng)
         for attack in attacks:
             with located(f'{self.title}: attack "{attack.label}"'):
-                injection = Injection(attack.replace(onset_s=0.0), plant.meters, 1e9, rng)
+                at_once = attack.replace(onset_s=0.0)
+                injection = Injection(at_once, plant.meters, 1e9, rng, insight=Insight.of(plant))
                 injection.falsify(readings, 0)
                 if not allow_blocked and not injection.falsified.any():
                     raise InputError("the protected meters leave it nothing to falsify")
@@ -214,7 +238,7 @@ class Environment(Definition):
     def _training(self, seed: int) -> Training:
         if isinstance(plant := self.drawn(seed).plant, ImperfectPlant):
             with located(f"{self.title}: its history"):
-                training = self._on_history(plant.recorded(), seed, plant.seed)
+                training = self._on_recorded(plant, plant.recorded(), seed)
             training.attacks = self._shown
             training.false_alarms_per_day = per_day(self.false_alarms)
             # Example attacks can then follow the case's equations, unless gaps cost a meter.
@@ -229,6 +253,16 @@ class Environment(Definition):
             calibration_days=self.calibration_days,
             estimator=self._exact_grid_model if self.physics == "ac" else self.estimator,
         )
+
+    def _on_recorded(self, plant: ImperfectPlant, history: Stream, seed: int) -> PhysicsTraining:
+        if not isinstance(plant, ActivePlant):
+            return self._on_history(history, seed, plant.seed)
+        meters = plant.nominal.meters
+        check, history = fit_check(plant.probes, meters, history, per_day(self.false_alarms))
+        training = self._on_history(history, seed, plant.seed)
+        assert isinstance(training.model, PhysicsModel)
+        training.probed = ProbedModel.of(training.model, check, meters.names)
+        return training
 
     def _on_history(self, history: Stream, seed: int, plant_seed: int | None) -> PhysicsTraining:
         network, exact = self.case.network(), self.differences is None

@@ -11,7 +11,7 @@ from pydantic import AfterValidator, Field
 from hubsec.detectors.detector import Readings, as_stream
 from hubsec.detectors.evidence import FEATURE_RANGE, FEATURES, Evidence
 from hubsec.detectors.leaders import INPUTS, LIMIT, Leaders
-from hubsec.detectors.residuals import Observer, ResidualModel
+from hubsec.detectors.residuals import Observer, ResidualModel, inputs_of
 from hubsec.detectors.training import PIECE
 from hubsec.errors import InputError, choose, located, suggest
 from hubsec.support import Floats, Ints, Memory
@@ -183,7 +183,7 @@ def observe(
     if isinstance(source, Evidence):
         return view.follow(source, leaders, memory[key])
     assert model is not None
-    stream, observer = as_stream(source).select(model.channels), Observer(model)
+    stream, observer = as_stream(source).select(inputs_of(model)), Observer(model)
     if not len(stream) or (np.diff(microseconds(stream.time)) <= 0).any():
         raise InputError("the readings must have one or more rows, at rising times")
     observer.memory = memory.setdefault(f"{key} residuals", observer.memory)

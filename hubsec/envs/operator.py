@@ -9,13 +9,14 @@ from gymnasium import spaces
 
 from hubsec.attacks.attack import Attack
 from hubsec.attacks.injection import Injection
+from hubsec.attacks.mimic import Insight
 from hubsec.attacks.scenarios import named_attack
 from hubsec.defence.belief import Belief
+from hubsec.defence.dispatchers import ToTheEnd
 from hubsec.defence.hourly import settle
 from hubsec.defence.settlement import Ledger
 from hubsec.dispatch import repair
 from hubsec.dispatch.controls import hubs_of
-from hubsec.dispatch.model import DispatchModel
 from hubsec.dispatch.rolling import continued
 from hubsec.dispatch.schedule import Schedule
 from hubsec.envs.arguments import checked_action, refuse_rendering
@@ -94,7 +95,7 @@ class OperatorEnv(gymnasium.Env[Any, Any]):
         ]
         self._day_prices: dict[int, Floats] = {}
         self._capacity = np.array([store.capacity or 1.0 for store in forecast.stores])
-        self._models: dict[int, DispatchModel] = {}  # by the number of steps planned
+        self._solve = ToTheEnd()
         self.observation_names = (
             "day_gone",
             *(f"{forecast.demands[k].name}.ratio" for k in self._demands),
@@ -119,7 +120,7 @@ class OperatorEnv(gymnasium.Env[Any, Any]):
         attacked = options.get("attacked", self._rng.random() < self._chance)
         attack = self._attack if attacked else None
         self._injection = attack and Injection(
-            attack, plant.meters, plant.clock.sample_s, self._rng
+            attack, plant.meters, plant.clock.sample_s, self._rng, insight=Insight.of(plant)
         )
         self._levels = plant.levels_at(0)
         self._belief = Belief(np.ones(len(self._forecast.demands)), self._levels)
@@ -137,13 +138,6 @@ class OperatorEnv(gymnasium.Env[Any, Any]):
             prices = plan.marginal[:, self._buses]
             self._day_prices[day] = prices / max(np.abs(prices).max(initial=0.0), 1e-9)
         return self._day_prices[day]
-
-    def _solve(self, network: Network) -> Schedule:
-        if network.steps not in self._models:
-            self._models[network.steps] = DispatchModel(network)
-        model = self._models[network.steps]
-        model.forget()  # between equally cheap plans, the choice must not depend on the past
-        return model.solve(network)
 
     def _observation(self) -> Floats:
         steps, belief = self._forecast.steps, self._belief
@@ -199,7 +193,7 @@ class OperatorEnv(gymnasium.Env[Any, Any]):
             readings = self._injection.falsify(readings, step * count)
         self._levels, self._step, self._believed = outcome.levels[-1], step + 1, None
         expected = replace(self._belief, levels=self._last.arrays.levels[0])
-        self._belief = expected.updated(plant.wiring, step, readings[-1])
+        self._belief = expected.updated(plant.wiring, self._forecast.demand[step], readings[-1])
         before, self._paid = self._paid, self._ledger.total()
         over = self._step == self._forecast.steps
         info = {}
@@ -209,4 +203,4 @@ class OperatorEnv(gymnasium.Env[Any, Any]):
         return self._observation(), before - self._paid, over, False, info
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_models": {}}  # a copy compiles its own
+        return vars(self) | {"_solve": ToTheEnd()}  # a copy compiles its own

@@ -102,6 +102,7 @@ def write_dataset(
         trials=trials, train_episodes=train_episodes, validation_episodes=validation_episodes
     )
     environment = load_environment(environment, physics=physics, calibration_days=calibration_days)
+    environment._require_passive("a data set")
     environment = environment.drawn(seed)
     _check_days(
         environment, clean_days=clean_days, train_days=train_days, validation_days=validation_days

@@ -1,7 +1,10 @@
 """What an attack costs, and how much of that a defence wins back."""
 
+import math
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,16 +14,25 @@ from hubsec.attacks.attack import Attack
 from hubsec.attacks.scenarios import comes_too_late, middle_of, named_attack, usual_attack
 from hubsec.catalogue import RECOMMENDED, DetectorLike, make_detector
 from hubsec.defence import defaults
-from hubsec.defence.audit import Audit, audit_meters
+from hubsec.defence.belief import NO_MARGINS, Margins
 from hubsec.defence.defaults import Prices
-from hubsec.defence.dispatchers import Dispatcher, make_dispatcher
+from hubsec.defence.dispatchers import DISPATCHERS, Dispatcher, exact, make_dispatcher
 from hubsec.defence.look_ahead import steps_ahead
 from hubsec.defence.loop import Operation, operate
+from hubsec.defence.margins import learned_send_out, refill_prices
+from hubsec.defence.probing import ProbedDay
+from hubsec.defence.range_check import tuned_band
+from hubsec.detectors.detector import Detector
 from hubsec.dispatch.flows import totals
+from hubsec.envs.arguments import whole_number
 from hubsec.envs.environment import Environment, EnvironmentLike, load_environment
-from hubsec.errors import HubsecWarning
+from hubsec.errors import HubsecWarning, choose
 from hubsec.evaluation.evaluate import fitted
-from hubsec.system.ac_meters import AcMeters
+from hubsec.simulation.active.plant import ActivePlant
+from hubsec.simulation.imperfect import ImperfectPlant
+from hubsec.support import generator
+
+_MOST_CLEAN_DAYS = 60  # horizons of the case, on which a range check is tuned
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +52,14 @@ class Defence:
         By carrier, the prices that the case lacked and that were assumed, per MWh or m3.
     notes : tuple of str
         What else was chosen for the user.
+    baselines : dict
+        The realised cost under the same attack, with no detector. "range_check" takes a demand
+        as forecast if it reads outside the band, and "ignore_meters" always does.
+    range_check_band : float
+        That band, as a share of the forecast. It is tuned on clean days to the detector's budget.
+    replanning_saving : float
+        What the demand meters are worth: without attack, the cost of ignoring them less the
+        normal cost.
     """
 
     attack: Attack
@@ -50,6 +70,9 @@ class Defence:
     look_ahead_h: float | None = None
     default_prices: Prices = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    baselines: dict[str, float] = field(default_factory=dict)
+    range_check_band: float = math.inf
+    replanning_saving: float = 0.0
 
     @property
     def runs(self) -> dict[str, Operation]:
@@ -86,6 +109,9 @@ class Defence:
             "attack": self.attack.label,
             "cost": self.cost,
             "recovered_share": self.recovered_share,
+            "baselines": self.baselines,
+            "range_check_band": self.range_check_band,
+            "replanning_saving": self.replanning_saving,
             "delay_s": self.delay_s,
             "falsified": list(self.defended.falsified),
             "events": self.defended.events.to_dict("records"),
@@ -132,6 +158,66 @@ def _prepared(
     return environment.drawn(seed), attack, prices, notes
 
 
+def _range_band(environment: Environment, detector: Detector, seed: int) -> float:
+    """The band of a range check that is tuned on the days that calibrate the detector."""
+    plant = environment.plant
+    if plant.unseen:
+        numbers: Sequence[int] = range(-(plant.unseen // plant.clock.period), 0)
+    else:
+        count = math.ceil(environment.calibration_days * 24 / environment.case.time.hours)
+        numbers = [0] * count
+    days = [environment._on_day(number) for number in numbers[-_MOST_CLEAN_DAYS:]]
+    return tuned_band(days, detector.false_alarms_per_day, seed)
+
+
+def defend_day(
+    environment: Environment,
+    attacks: Sequence[Attack],
+    detector: Detector,
+    day: int,
+    seed: int,
+    dispatcher: str | Dispatcher = "exact",
+    steps: int | None = None,
+) -> Iterator[Defence]:
+    """Run one day under each attack in turn. Each plan looks `steps` ahead."""
+    plant = environment._on_day(day)
+    forecast, day_ahead = plant.forecast, plant.schedule
+    steps, margins = steps or steps_ahead(forecast), NO_MARGINS
+    # An imperfect plant's schedule knows its true demands and losses, so the operator makes one.
+    if isinstance(environment.plant, ImperfectPlant):
+        send_out = learned_send_out(environment.plant)
+        day_ahead = exact(forecast.with_demand(forecast.demand * send_out))
+        margins = Margins(send_out, refill_prices(day_ahead))
+    planner = make_dispatcher(dispatcher, environment.case, seed, day_ahead, steps)
+    fitted(environment, [detector], seed)
+    band = _range_band(environment, detector, seed)
+    draws = int(generator(seed, "closed-loop day", day).integers(2**31)) if day else seed
+    run = partial(operate, plant, planner, seed=draws, margins=margins)
+    normal, unmetered = None, 0.0
+    meters = zip(plant.meters.names, plant.meters.kinds, strict=True)
+    levels = {name for name, kind in meters if kind == "level"}
+    for attack in attacks:
+        probing = None
+        if isinstance(active := environment.plant, ActivePlant):
+            probing = ProbedDay(active, detector.model, active.unseen + day * active.clock.period)
+        defended = run(attack, detector, probing=probing)  # first, as it can refuse the model
+        if normal is None:
+            normal, unmetered = run(), run(band=0.0).realised_cost
+        attacked = run(attack)
+        # Without the demand meters, only a false level can still reach a plan.
+        reaches = levels.intersection(attacked.falsified)
+        baselines = {
+            "range_check": run(attack, band=band).realised_cost,
+            "ignore_meters": run(attack, band=0.0).realised_cost if reaches else unmetered,
+        }
+        yield Defence(
+            *(attack, normal, attacked, defended, plant.clock.sample_s),
+            baselines=baselines,
+            range_check_band=band,
+            replanning_saving=unmetered - normal.realised_cost,
+        )
+
+
 def defend(
     case: EnvironmentLike,
     attack: str | Attack = USUAL_ATTACK,
@@ -140,16 +226,18 @@ def defend(
     dispatcher: str | Dispatcher = "exact",
     look_ahead_h: float | None = None,
     seed: int = 0,
+    day: int = 0,
     physics: str | None = None,
     calibration_days: float | None = None,
     **attack_settings: Any,
 ) -> Defence:
-    """Run a case in closed loop three times: without attack, attacked, and defended.
+    """Run a case in closed loop without attack, attacked, and defended, beside two baselines.
 
     Parameters
     ----------
     case : str, Path, Case or Environment
-        Settlement prices that it lacks get defaults, with a warning.
+        Settlement prices that it lacks get defaults, with a warning. An environment's active
+        defence runs in the defended run alone, whose cost includes it.
     attack : str or Attack, optional
         By default "heat-water", or "largest-demand" if the case lacks one of those demands.
     detector : str or Detector
@@ -161,7 +249,9 @@ def defend(
         By default a function, and any dispatcher on a case of up to a day, plans to the end.
         Otherwise the default is 6 hours or 24 steps, whichever is more.
     seed : int
-        Draws the demands, weather, noise and attack, which all three runs share.
+        Draws the demands, weather, noise and attack, which all runs share.
+    day : int
+        Which day to run on that plant, counted from the first after an imperfect plant's history.
     physics, calibration_days : optional
         In place of the environment's, as for `load_environment`.
     **attack_settings
@@ -178,36 +268,19 @@ def defend(
     True
     """
     environment = load_environment(case, physics=physics, calibration_days=calibration_days)
-    guard = make_detector(detector)
+    guard, day = make_detector(detector), whole_number("day", day, least=0)
     environment, attack, prices, notes = _prepared(environment, attack, attack_settings, seed)
     environment.checked((attack,), allow_blocked=True)
-    plant = environment.scheduled_plant
-    network = plant.schedule.network
+    network = environment.scheduled_plant.forecast
     whole = look_ahead_h is None and not isinstance(dispatcher, str)
     steps = network.steps if whole else steps_ahead(network, look_ahead_h)
     if look_ahead_h := steps * network.step_h if steps < network.steps else None:
         ending = ", to the day-ahead plan's store levels" if network.stores else ""
         notes.append(f"Each re-plan looks {look_ahead_h:g} h ahead{ending}.")
-    planner = make_dispatcher(dispatcher, environment.case, seed, plant.schedule, steps)
+    if isinstance(dispatcher, str):
+        choose("dispatcher", dispatcher, DISPATCHERS)
     if prices:
         text = f"{environment.title}: {defaults.describe(prices)}"
         warnings.warn(text, HubsecWarning, stacklevel=2)
-    fitted(environment, [guard], seed)
-    defended = operate(plant, planner, attack, guard, seed)  # first, as it can refuse the model
-    normal, attacked = (operate(plant, planner, each, None, seed) for each in (None, attack))
-    return Defence(
-        attack, normal, attacked, defended, plant.clock.sample_s, look_ahead_h, prices, tuple(notes)
-    )
-
-
-def audit(case: EnvironmentLike, *, time_limit_s: float = 5.0) -> Audit:
-    """Each meter's security index, and a least set of meters to protect.
-
-    The search for one meter stops after `time_limit_s`; its index is then marked as not proven.
-    """
-    meters = load_environment(case).plant.meters
-    if isinstance(meters, AcMeters):
-        text = "the audit is under DC power flow, so it leaves out the reactive and voltage meters"
-        warnings.warn(text, HubsecWarning, stacklevel=2)
-        meters = meters.linear
-    return audit_meters(meters, time_limit_s)
+    (result,) = defend_day(environment, [attack], guard, day, seed, dispatcher, steps)
+    return replace(result, look_ahead_h=look_ahead_h, default_prices=prices, notes=tuple(notes))

@@ -13,6 +13,7 @@ import pandas as pd
 from hubsec.catalogue import DetectorLike
 from hubsec.detectors.alarms import Digest, runs_of
 from hubsec.detectors.detector import Detector, conventions_of
+from hubsec.detectors.residuals import inputs_of
 from hubsec.detectors.restoring import make_restoration
 from hubsec.detectors.state import read_state, write_state
 from hubsec.errors import HubsecWarning, InputError, some
@@ -111,7 +112,7 @@ def _remarks(detector: Detector, stream: Stream) -> list[str]:
             HubsecWarning,
             3,
         )
-    spare = len(stream.channels) - len(detector.model.channels)
+    spare = len(stream.channels) - len(inputs_of(detector.model))
     return [f"{spare} channels are not in the model, and are not watched"] * (spare > 0)
 
 
@@ -197,7 +198,7 @@ def detect(
         with read_state(state, detector, run.memory) as stored:
             feed = stored
             if carried := feed.get("carried"):  # here, so that damage is named as such
-                Sampler(Clock(None), detector.model.channels).resume(carried)
+                Sampler(Clock(None), inputs_of(detector.model)).resume(carried)
     by_column = (
         labels is not None and not Path(labels).exists() and not Path(labels).suffix[1:].isalpha()
     )
@@ -220,8 +221,8 @@ def detect(
             with reading(place):
                 if not kept:
                     remarks = _remarks(detector, piece.stream)
+                alarms = run.feed(piece.stream)
                 stream = piece.stream.select(detector.model.channels)
-                alarms = run.feed(stream)
             seen |= np.isfinite(stream.values).any(axis=0)
             digest.add(alarms)
             excerpts.add(stream, alarms)

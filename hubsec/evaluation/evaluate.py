@@ -2,19 +2,20 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hubsec.attacks.attack import AC_VARIANTS, KINDS, Attack, at_each_strength
+from hubsec.attacks.attack import KINDS, VARIANTS, Attack, at_each_strength
 from hubsec.catalogue import DetectorLike, make_detector
 from hubsec.detectors.detector import Detector, fit_together
 from hubsec.detectors.training import SIMPLE_ATTACKS
 from hubsec.envs.environment import Environment, EnvironmentLike, load_environment
 from hubsec.errors import HubsecWarning, InputError, choose
 from hubsec.evaluation import metrics
+from hubsec.evaluation.probe_cost import added_cost_share
 from hubsec.evaluation.trials import (
     BUDGET_FACTORS,
     EARLY,
@@ -36,14 +37,22 @@ class Evaluation:
     share of attack-free time that the detector spent in alarm. `survival` is the share of those
     attacks still undetected over time, with a third of it as the paper's Eq. 62. `tradeoff` is
     the delay against the false alarms that were measured at several thresholds.
+    `added_cost_share` is what an active defence adds to the realised cost of attack-free days.
     """
 
     results: pd.DataFrame
     survival: pd.DataFrame
     tradeoff: pd.DataFrame
+    added_cost_share: float = field(default=0.0, kw_only=True)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {"results": self.results, "survival": self.survival, "tradeoff": self.tradeoff}
 
     def summary(self) -> dict[str, Any]:
-        return {"results": self.results.to_dict("records")}
+        return {
+            "results": self.results.to_dict("records"),
+            "added_cost_share": self.added_cost_share,
+        }
 
 
 @dataclass(frozen=True)
@@ -120,7 +129,7 @@ def select_attacks(
         if isinstance(attack, Attack):
             chosen.append(attack)
             continue
-        known = [*(each.label for each in environment.attacks), *KINDS, *AC_VARIANTS]
+        known = [*(each.label for each in environment.attacks), *KINDS, *VARIANTS]
         choose("attack", attack, dict.fromkeys(known))
         listed = [each for each in environment.attacks if each.label == attack]
         chosen += listed or at_each_strength(attack)
@@ -172,6 +181,6 @@ def evaluate(
     bench = Bench.of(environment, [detector.label for detector in made], chosen)
     fitted(environment, made, seed)
     outcomes = run_trials(environment, made, chosen, range(trials), seed)
-    return bench.tabulate(
-        outcomes, count_false_alarms(environment, made, clean_days, seed), clean_days
-    )
+    false_alarms = count_false_alarms(environment, made, clean_days, seed)
+    cost = added_cost_share(environment, made[0].model, clean_days, seed)
+    return replace(bench.tabulate(outcomes, false_alarms, clean_days), added_cost_share=cost)

@@ -8,11 +8,13 @@ import numpy as np
 
 from hubsec.attacks.attack import Attack
 from hubsec.attacks.injection import Injection
+from hubsec.attacks.mimic import Insight
 from hubsec.attacks.scenarios import named_attack
 from hubsec.envs.environment import EnvironmentLike, load_environment
 from hubsec.errors import InputError
 from hubsec.formats.tables.table import MeterTable
 from hubsec.simulation.ac import AcPhysics
+from hubsec.simulation.active.plant import ActivePlant, ProbedRun
 from hubsec.support import HOUR_S, Floats, generator
 
 _MOST_VALUES = 150_000_000
@@ -36,7 +38,8 @@ def simulate(
     times count from the start of the case. With the same seed, only the attack differs.
     The seed also draws an environment's differences. `physics` replaces the environment's. On an
     AC plant the line `trip` goes out of service at `trip_s`, by default half way; that is no
-    attack, so it has no label.
+    attack, so it has no label. An active defence has all its probes on, and its commands follow the
+    meters as columns that begin with "probe.".
     """
     environment = load_environment(case, physics=physics).drawn(seed)
     plant, clock = environment.plant, environment.plant.clock
@@ -44,8 +47,8 @@ def simulate(
         raise InputError("hours must be above 0, start_h at least 0, and both below a million")
     first = clock.samples(start_h * HOUR_S)
     count = clock.period if hours is None else max(clock.samples(hours * HOUR_S), 1)
-    if count * len(plant.meters) > _MOST_VALUES:
-        most = _MOST_VALUES / len(plant.meters) * clock.sample_s / HOUR_S
+    if count * len(plant.channels) > _MOST_VALUES:
+        most = _MOST_VALUES / len(plant.channels) * clock.sample_s / HOUR_S
         raise InputError(
             f"{environment.title} can be simulated for {most:.0f} hours at once; set hours"
         )
@@ -74,16 +77,26 @@ def simulate(
     if attack:
         environment.checked((attack,), allow_blocked=True)
         injection = Injection(
-            attack, plant.meters, clock.sample_s, generator(seed, "simulated attack")
+            attack,
+            plant.meters,
+            clock.sample_s,
+            generator(seed, "simulated attack"),
+            0,
+            Insight.of(plant),
         )
-        values = injection.falsify(values, first)
+        if isinstance(plant, ActivePlant):  # its commands follow what is reported
+            run, pieces = ProbedRun(plant, first), plant.unprobed(first, count, noise())
+            values = np.vstack([run.feed(piece, injection.falsify) for piece in pieces])
+        else:
+            values = injection.falsify(values, first)
         labels = injection.active(first, count) * 1.0
         names = [plant.meters.names[k] for k in np.flatnonzero(injection.falsified)]
         notes.insert(0, f"falsified: {'|'.join(names) or 'none'}")
     # As a real export is, rounded: to a hundredth of the least noise or finer.
     scale = 10.0 ** np.array([max(2 - math.floor(math.log10(f)), 0) for f in plant.meters.floor])
-    values *= scale
-    np.rint(values, out=values)
-    values /= scale
+    readings = values[:, : len(scale)]
+    readings *= scale
+    np.rint(readings, out=readings)
+    readings /= scale
     values += 0.0  # turns -0 into 0
     return MeterTable(plant.stream(first, values), labels, tuple(notes))

@@ -127,6 +127,7 @@ def train(
     if environment is None:
         with located(place):
             return with_notes(fit(stream, seed=seed))
+    environment._require_passive("a plant with a file of its own")
     network, metering = environment.case.network(), environment.meters
     grid = AcGrid.of(environment.case, network) if environment.case.lines else None
     names = grid.meter_names(network) if grid else [p.name for p in meter_points(network)]

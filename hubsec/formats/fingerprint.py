@@ -21,7 +21,7 @@ _ADDED = {
     "Investment": ("macrs_years", "depreciable"),
 }
 # Nor does what only AC power flow reads, which a MATPOWER file now brings along, unless the work
-# is on an AC environment.
+# is on an AC environment; nor what only an active defence reads, unless the environment has one.
 _VOLTAGE_CONTROL = ("voltage_pu", "slack", "angle_deg", "min_mvar", "max_mvar")
 _IMPLIED = {
     "Profile": ("calendar", "height_m"),
@@ -32,13 +32,15 @@ _IMPLIED = {
     "Generator": (*_VOLTAGE_CONTROL, "setpoint_mw", "setpoint_mvar"),
     "Line": (
         *("resistance_pu", "charging_pu", "conductance_pu", "tap"),
-        *("ac_reactance_pu", "ac_shift_deg"),
+        *("ac_reactance_pu", "ac_shift_deg", "reactance_range"),
     ),
+    "CHP": ("ratio_range",),
 }
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, BaseModel) and getattr(value, "physics", None) == "ac":
+    reads_all = getattr(value, "physics", None) == "ac" or getattr(value, "active", None)
+    if isinstance(value, BaseModel) and reads_all:
         return value.model_dump()
     if isinstance(value, BaseModel):
         kind, fields = type(value).__name__, type(value).model_fields

@@ -11,6 +11,7 @@ import numpy as np
 
 from hubsec.detectors.detector import Detector, conventions_of
 from hubsec.detectors.incidents import log
+from hubsec.detectors.residuals import inputs_of
 from hubsec.detectors.state import read_state, write_state
 from hubsec.errors import some
 from hubsec.formats.files import PathLike
@@ -52,7 +53,7 @@ class Watcher:
         options, usual = options or TableOptions(), conventions_of(detector)
         self._parser = Parser(options, usual, self.counts, headless=feed.headless)
         self._gatherer = Gatherer(options, usual, self.counts)
-        self._missing = np.zeros(len(detector.model.channels), dtype=np.int64)
+        self._missing = np.zeros(len(inputs_of(detector.model)), dtype=np.int64)
         self._memory: Memory = self._run.memory | {"missing": self._missing}
         self._unconfirmed: Stream | Samples | None = None
         if state and Path(state).exists():

@@ -13,6 +13,7 @@ from hubsec.report import plots, sections
 from hubsec.report.folder import FORMAT_VERSION, write_folder
 from hubsec.report.page import Page
 from hubsec.studies import demo as study
+from hubsec.studies.defence import RUNS
 
 
 def _detection(page: Page, plants: pd.DataFrame) -> None:
@@ -49,23 +50,25 @@ def _detection(page: Page, plants: pd.DataFrame) -> None:
 
 
 def _defence(page: Page, tables: dict[str, Any]) -> None:
-    summary = tables["defence_summary"]
-    share, delay_s = summary["recovered_share"], summary["delay_s"]
     page.section(
-        "An attack and its defence, on the ideal plant",
-        "From hour 10 to hour 18 an attacker raises the readings of one heat and one water demand "
-        "by half. The operator re-plans from the meters each hour; the plant follows true demand. "
-        "On an alarm, the suspects' readings are restored from the other meters.",
+        "Two attacks and their defence",
+        "From hour 10 to hour 18 an attacker raises the readings of one heat and one water demand: "
+        "by half, as in the paper, or quietly by a tenth over half an hour. The operator re-plans "
+        "from the meters each hour; the plant follows true demand. On an alarm, the suspects' "
+        "readings are restored from the other meters.",
     )
-    page.figures(
-        {f"realised cost, {name}": f"${value:,.0f}" for name, value in summary["cost"].items()}
-        | {"of the damage avoided": "-" if share is None else f"{share:.1%}"}
-        | {"until the alarm": "never" if delay_s is None else f"{delay_s:g} s"}
+    page.text(
+        "Each figure is what the attacked day cost above the normal one, in dollars. The range "
+        "check and ignoring the demand meters need no detector. On the ideal plant forecasts are "
+        "right on average, so both do well there. This is one day, and days differ widely."
     )
-    page.plot(
-        plots.readings(tables["readings"]), "True, reported and restored readings, with alarms"
-    )
-    page.text("Realised cost by carrier, in dollars:")
+    costs = pd.DataFrame(tables["closed_loop"])
+    costs[list(RUNS)] = costs[list(RUNS)].sub(costs["normal"], axis=0)
+    page.table(costs[["plant", "attack", *RUNS, "recovered_share", "delay_s"]])
+    page.text("The quiet attack on the imperfect plant, and the paper's on the ideal one:")
+    for name in ("quiet_readings", "readings"):
+        page.plot(plots.readings(tables[name]), "True, reported and restored readings, with alarms")
+    page.text("Realised cost by carrier on the ideal plant, in dollars:")
     by_carrier = tables["by_carrier"]
     by_carrier.loc["total"] = by_carrier.sum()
     page.table(by_carrier.rename_axis("carrier").reset_index())
@@ -75,7 +78,8 @@ def demo(out: PathLike, *, case: str = "smart-island", seed: int = 0) -> dict[st
     """Write `report.html` and `summary.json` into `out`, and return the summary.
 
     In the summary, `plants` has every kind of attack on the imperfect and the ideal plant, and
-    `overall` their means. `results` and the costs are those of the ideal plant.
+    `overall` their means. `results` and the costs are those of the ideal plant, and
+    `closed_loop` has the paper's attack and the quiet one beside their baselines.
     """
     check_writable(Path(out, "report.html"))
     environment = load_environment(case)
@@ -99,6 +103,7 @@ def demo(out: PathLike, *, case: str = "smart-island", seed: int = 0) -> dict[st
         "overall": overall(plants, ["plant", "detector"]).to_dict("records"),
         "plants": plants.to_dict("records"),
         **tables["defence_summary"],
+        "closed_loop": tables["closed_loop"],
         "results": tables["bias"].to_dict("records"),
         "link": tables["link"].to_dict(),
     }

@@ -205,6 +205,23 @@ def curves(
 
 
 @styled()
+def success_by_cost(table: pd.DataFrame) -> Figure:
+    """A point for each defence, and a panel for each attack and strength."""
+    groups = table.groupby(["attack", "strength"], sort=False)
+    figure, axes = panels(len(groups), 3, 2.8)
+    for panel, ((attack, strength), rows) in zip(axes, groups, strict=True):
+        for k, (name, points) in enumerate(rows.groupby("defence", sort=False)):
+            look = {"color": COLOURS[k % len(COLOURS)], "marker": "osD^v<>P"[k % 8], "alpha": 0.85}
+            panel.plot(
+                points["added_cost_percent"], points["attack_success"], ls="", label=name, **look
+            )
+        panel.set(title=f"{attack}, {strength}", xlabel="added cost (%)", ylim=(-0.05, 1.05))
+    axes[0].set_ylabel("attack success")
+    legend_below(figure, axes[0])
+    return figure
+
+
+@styled()
 def timeline(
     time: pd.DatetimeIndex, score: Floats, alarm: Bools, threshold: float, labels: Floats | None
 ) -> Figure:

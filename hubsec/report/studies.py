@@ -5,7 +5,7 @@ from pathlib import Path
 
 from hubsec.formats.files import PathLike, check_writable
 from hubsec.optimize.parallel import Workers
-from hubsec.report import adversaries, expansion, planning, plots, sections, sharing
+from hubsec.report import adversaries, defence, expansion, planning, plots, sections, sharing
 from hubsec.report.cells import heading
 from hubsec.report.folder import write_folder
 from hubsec.report.page import Page
@@ -143,6 +143,8 @@ _PAGES: dict[str, Callable[[Page, Tables], None]] = {
     "detection": _detection,
     "attackers": adversaries.attackers_page,
     "operators": adversaries.operators_page,
+    "defence": defence.defence_page,
+    "active": defence.active_page,
     "recorded": _recorded,
     "paper": _paper,
     "planning": planning.study_page,

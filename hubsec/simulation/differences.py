@@ -5,6 +5,7 @@ from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, model_validator
+from scipy.signal import lfilter
 
 from hubsec.system.definition import Definition, NonNegative, Positive
 from hubsec.system.network import Network
@@ -35,6 +36,8 @@ class Differences(Definition):
     daily_demand: Small = 0.0
     daily_weather: Small = 0.0
     daily_cost: Small = 0.0
+    forecast_error: Small = 0.0
+    forecast_memory_h: Positive = 6.0
     history_days: Annotated[Positive, Field(ge=0.01, le=10_000)] = 7.0
     seed: Annotated[int, Field(strict=True, ge=0)] | None = None
 
@@ -46,12 +49,31 @@ class Differences(Definition):
 
     @property
     def days_differ(self) -> bool:
-        return bool(self.daily_demand or self.daily_weather or self.daily_cost)
+        return bool(
+            self.daily_demand or self.daily_weather or self.daily_cost or self.forecast_error
+        )
 
 
 def within(size: float, rng: np.random.Generator) -> float:
     """A factor between 1 - size and 1 + size."""
     return float(1 + size * rng.uniform(-1, 1))
+
+
+def forecast_of(network: Network, differences: Differences, rng: np.random.Generator) -> Network:
+    """The network with its demands as the operator expected them.
+
+    The logarithm of each forecast is off by a first-order autoregression. Half of its variance is
+    shared by all demands of a carrier, as they feel the same weather and the same kind of day.
+    """
+    if not differences.forecast_error or not network.demands:
+        return network
+    carriers = [network.node(demand.node).carrier for demand in network.demands]
+    group = np.unique(carriers, return_inverse=True)[1]
+    own, shared = rng.standard_normal((2, *network.demand.shape))
+    shocks = (own + shared[:, group]) * differences.forecast_error / np.sqrt(2)
+    memory = np.exp(-network.step_h / differences.forecast_memory_h)
+    shocks[1:] *= np.sqrt(1 - memory**2)
+    return network.with_demand(network.demand * np.exp(lfilter([1], [1, -memory], shocks, axis=0)))
 
 
 def true_network(network: Network, differences: Differences, rng: np.random.Generator) -> Network:

@@ -1,6 +1,6 @@
 """A plant that differs from its case."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -13,7 +13,7 @@ from hubsec.dispatch.schedule import Schedule
 from hubsec.errors import InputError
 from hubsec.estimation.regime import Regime
 from hubsec.simulation.ac import AcPhysics, AcPlant
-from hubsec.simulation.differences import Differences, true_network, within
+from hubsec.simulation.differences import Differences, forecast_of, true_network, within
 from hubsec.simulation.instruments import Instruments
 from hubsec.simulation.losses import TrueBalances
 from hubsec.simulation.plant import Plant
@@ -116,7 +116,9 @@ class ImperfectPlant(Plant):
             self._dispatch.forget()  # the choice between equally cheap plans must not vary
             plan = self._dispatch.solve(self._planned_on(network))
             kind = ImperfectAcDay if self.ac else ImperfectDay
-            self._days[number] = kind(self, replace(plan, network=network))
+            self._days[number] = day = kind(self, replace(plan, network=network))
+            rng = generator(self.seed, "forecast", number)
+            day.forecast = forecast_of(network, self.differences, rng)
         return self._days[number]
 
     def _ramp(self, step: int) -> float:
@@ -142,33 +144,52 @@ class ImperfectPlant(Plant):
             flows[:ramping] = moving
         return flows
 
-    def _pieces(self, first: int, count: int, rng: np.random.Generator) -> Iterator[Floats]:
-        """The truth of one unbroken run, in pieces."""
-        clock, last = self.clock, None
-        levels = self.day(first // clock.period).levels_at(first)
+    def levels_at(self, sample: int) -> Floats:
+        return self.day(sample // self.clock.period).levels_at(sample)
+
+    def _drift(
+        self, first: int, count: int, rng: np.random.Generator
+    ) -> Iterator[tuple[int, Floats]]:
+        """The deviations of one unbroken run in pieces, each with its first sample."""
+        last = None
         for begin in range(first, first + count, _PIECE):
-            length = min(_PIECE, first + count - begin)
-            deviations = self.nominal.disturbance.sample(length, rng, last)
-            truth, last = np.empty((length, len(self.meters))), deviations[-1]
-            for step, rows in clock.spans(begin, length):
-                number, into = divmod(begin + rows.start, clock.per_step)
-                day, flows = (
-                    self.day(number // clock.steps),
-                    self._flows(number, into, deviations[rows]),
-                )
-                outcome = day.outcome(day.point(step), flows, levels)
-                truth[rows], levels = outcome.truth, outcome.levels[-1]
+            deviations = self.nominal.disturbance.sample(
+                min(_PIECE, first + count - begin), rng, last
+            )
+            last = deviations[-1]
+            yield begin, deviations
+
+    def _follow(self, first: int, deviations: Floats, levels: Floats) -> tuple[Floats, Floats]:
+        """The truth from sample `first` on, and the levels after it."""
+        clock, truth = self.clock, np.empty((len(deviations), len(self.meters)))
+        for step, rows in clock.spans(first, len(deviations)):
+            number, into = divmod(first + rows.start, clock.per_step)
+            day = self.day(number // clock.steps)
+            outcome = day.outcome(
+                day.point(step), self._flows(number, into, deviations[rows]), levels
+            )
+            truth[rows], levels = outcome.truth, outcome.levels[-1]
+        return truth, levels
+
+    def _pieces(self, first: int, count: int, rng: np.random.Generator) -> Iterator[Floats]:
+        levels = self.levels_at(first)
+        for begin, deviations in self._drift(first, count, rng):
+            truth, levels = self._follow(begin, deviations, levels)
             yield truth
+
+    def answer(self, first: int, shares: Floats) -> Floats:
+        day = self.day(first // self.clock.period)
+        return day.difference(lambda *run: self._follow(first, *run)[0], shares)
 
     def truth(self, first: int, count: int, rng: np.random.Generator) -> Floats:
         return np.vstack(list(self._pieces(first, count, rng)))
 
     def readings(self, first: int, count: int, rng: np.random.Generator) -> Floats:
-        return self._reported(first, np.empty((count, len(self.meters))), rng)
+        return self._reported(first, np.empty((count, len(self.channels))), rng)
 
     def recorded(self) -> Stream:
         """The clean history that detectors get, in single precision as historians keep it."""
-        values = np.empty((self.history, len(self.meters)), dtype=np.float32)
+        values = np.empty((self.history, len(self.channels)), dtype=np.float32)
         return self.stream(0, self._reported(0, values, generator(self.seed, "history")))
 
     def _reported(self, first: int, values: Floats, rng: np.random.Generator) -> Floats:
@@ -179,7 +200,7 @@ class ImperfectPlant(Plant):
 
 
 class ImperfectDay(ScheduledPlant):
-    """One day of an imperfect plant. `schedule` is the operator's; the flows are the true ones."""
+    """One day of an imperfect plant. `schedule` is made for its true mean demands."""
 
     def __init__(self, plant: ImperfectPlant, schedule: Schedule) -> None:
         nominal, true = plant.nominal, plant.wiring.network
@@ -209,6 +230,16 @@ class ImperfectDay(ScheduledPlant):
     def flows(self, point: OperatingPoint, deviations: Floats) -> Floats:
         flows = super().flows(point, deviations)
         return np.asarray(flows + self._balances.imbalance(flows) @ point.balancing.T)
+
+    def as_balanced(
+        self, point: OperatingPoint, moved: Floats, flows: Floats, gaps: Floats
+    ) -> Floats:
+        """The `moved` flows once regulation has taken up `gaps`, and the change in losses."""
+        gaps = gaps + self._balances.imbalance(moved) - self._balances.imbalance(flows)
+        return np.asarray(moved + gaps @ point.balancing.T)
+
+    def difference(self, truth: Callable[[Floats, Floats], Floats], shares: Floats) -> Floats:
+        return np.asarray(super().difference(truth, shares) * self._instruments.gain)
 
     def outcome(self, point: OperatingPoint, flows: Floats, levels: Floats) -> Outcome:
         held, overflow = self.filled(flows, levels)

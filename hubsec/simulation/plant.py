@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hubsec.errors import InputError
 from hubsec.estimation.estimator import Estimator
 from hubsec.estimation.regime import Regime
 from hubsec.estimation.sparse.estimator import SparseEstimator
@@ -23,6 +24,11 @@ class Plant(ABC):
     unseen = 0  # the first sample that is no part of a history given to detectors
 
     @property
+    def channels(self) -> tuple[str, ...]:
+        """The columns of its readings, which begin with the meters."""
+        return self.meters.names
+
+    @property
     @abstractmethod
     def regimes(self) -> list[Regime]:
         """The operator's model of the readings in each dispatch step."""
@@ -31,6 +37,13 @@ class Plant(ABC):
     def truth(self, first: int, count: int, rng: np.random.Generator) -> Floats:
         """What perfect meters would read over `count` samples from sample `first`."""
 
+    def answer(self, first: int, shares: Floats) -> Floats:
+        """What the meters would read more, from sample `first` on, if demands were higher.
+
+        `shares` is samples by meters, and counts for the demands' meters alone.
+        """
+        raise InputError("it needs a plant whose units answer a change in demand")
+
     def estimator(self) -> Estimator:
         """The Kalman filter of an operator who knows the schedule and the plant's equations."""
         meters, regimes = self.meters, self.regimes
@@ -38,7 +51,7 @@ class Plant(ABC):
         return kind(meters.names, self.clock, regimes, (meters.share, meters.floor))
 
     def stream(self, first: int, values: Floats) -> Stream:
-        return Stream(self.clock.times(first, len(values)), self.meters.names, values)
+        return Stream(self.clock.times(first, len(values)), self.channels, values)
 
     def readings(self, first: int, count: int, rng: np.random.Generator) -> Floats:
         """What the honest meters report."""

@@ -1,6 +1,6 @@
 """A plant that follows a schedule."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,12 +24,16 @@ from hubsec.system.metering import Metering
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """What happened, sample by sample. `overflow` is what a store lost, or below 0 lacked."""
+    """What happened, sample by sample. `overflow` is what a store lost, or below 0 lacked.
+
+    `converted` is what probed CHPs gave each node beyond their usual ratios.
+    """
 
     flows: Floats
     levels: Floats
     overflow: Floats
     truth: Floats
+    converted: Floats | None = None
 
 
 @njit(cache=True)
@@ -44,7 +48,10 @@ def _fill(level: Floats, keep: Floats, gain: Floats, capacity: Floats) -> tuple[
 
 
 class ScheduledPlant(Plant):
-    """True flows drift around `schedule`, which repeats after its last step."""
+    """True flows drift around `schedule`, which repeats after its last step.
+
+    `forecast` is what an operator who plans again has to go on, besides the meters.
+    """
 
     def __init__(
         self,
@@ -57,6 +64,7 @@ class ScheduledPlant(Plant):
         network, plan = schedule.network, schedule.arrays
         metering, self.dynamics = metering or Metering(), dynamics or Dynamics()
         self.schedule, self.metering, self.protected = schedule, metering, protected
+        self.forecast = network
         self.clock = Clock.of(network.time, network.step_h, metering.sample_s)
         self.wiring = wiring or Wiring(network, plan, metering, protected)
         self.meters = self.wiring.meters
@@ -153,12 +161,28 @@ class ScheduledPlant(Plant):
             pieces = iter([self.disturbance.sample(count, rng)])
         levels = self.levels_at(first)
         for deviations in pieces:
-            truth = np.empty((len(deviations), len(self.meters)))
-            for step, rows in self.clock.spans(first, len(deviations)):
-                outcome = self.advance(self.point(step), deviations[rows], levels)
-                truth[rows], levels = outcome.truth, outcome.levels[-1]
+            truth, levels = self._follow(first, deviations, levels)
             first += len(deviations)
             yield truth
+
+    def _follow(self, first: int, deviations: Floats, levels: Floats) -> tuple[Floats, Floats]:
+        """The truth from sample `first` on, and the levels after it."""
+        truth = np.empty((len(deviations), len(self.meters)))
+        for step, rows in self.clock.spans(first, len(deviations)):
+            outcome = self.advance(self.point(step), deviations[rows], levels)
+            truth[rows], levels = outcome.truth, outcome.levels[-1]
+        return truth, levels
+
+    def answer(self, first: int, shares: Floats) -> Floats:
+        return self.difference(lambda *run: self._follow(first, *run)[0], shares)
+
+    def difference(self, truth: Callable[[Floats, Floats], Floats], shares: Floats) -> Floats:
+        """What `truth`, a function of deviations and levels, gains by those `shares` of demands."""
+        meters = np.flatnonzero(self.wiring.metered < self.wiring.demands.stop)
+        deviations = np.zeros((len(shares), len(self.disturbance.own)))
+        deviations[:, self.wiring.metered[meters]] = shares[:, meters]
+        half_full = self._capacity / 2
+        return np.asarray(truth(deviations, half_full) - truth(0 * deviations, half_full))
 
     def _joined(self, pieces: Iterator[Floats], count: int) -> Floats:
         joined, done = np.empty((count, len(self.meters))), 0

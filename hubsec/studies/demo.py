@@ -6,11 +6,12 @@ from typing import Any
 
 import pandas as pd
 
+from hubsec.attacks.scenarios import QUIET, named_attack
 from hubsec.catalogue import RECOMMENDED, make_detector
 from hubsec.detectors.detector import Detector
 from hubsec.dispatch.exact import compare_link
 from hubsec.envs.environment import Environment
-from hubsec.evaluation.defend import defend
+from hubsec.evaluation.defend import Defence, defend, defend_day
 from hubsec.evaluation.evaluate import QUICK_DETECTORS, Bench, fitted, select_attacks
 from hubsec.evaluation.trials import count_false_alarms, run_trials
 from hubsec.optimize.parallel import Workers
@@ -32,6 +33,7 @@ FIELD = Differences(
     daily_demand=0.08,
     daily_weather=0.25,
     daily_cost=0.15,
+    forecast_error=0.05,
 )
 """The differences of envs/smart-island-field.toml."""
 
@@ -54,12 +56,27 @@ def _results(
     return bench.tabulate(outcomes, *clean).results
 
 
+def _outcome(plant: str, result: Defence) -> dict[str, Any]:
+    figures = {"recovered_share": result.recovered_share, "delay_s": result.delay_s}
+    return (
+        {"plant": plant, "attack": result.attack.label} | result.cost | result.baselines | figures
+    )
+
+
 def _imperfect(environment: Environment, seed: int) -> dict[str, Any]:
     environment = environment.replace(differences=environment.differences or FIELD).drawn(seed)
     detectors = [make_detector(name) for name in COMPARED]
     fitted(environment, detectors, seed)
     clean = count_false_alarms(environment, detectors, FIELD_CLEAN_DAYS, seed), FIELD_CLEAN_DAYS
-    return {"imperfect": _results(environment, detectors, None, TRIALS, clean, seed)}
+    plant, guard = environment.plant, detectors[COMPARED.index(RECOMMENDED)]
+    span_s = 0.0, plant.clock.period * plant.clock.sample_s
+    attacks = [named_attack(name, plant.meters, span_s) for name in ("heat-water", QUIET)]
+    loud, quiet = defend_day(environment, attacks, guard, 0, seed)
+    return {
+        "imperfect": _results(environment, detectors, None, TRIALS, clean, seed),
+        "closed_loop": [_outcome("imperfect", each) for each in (loud, quiet)],
+        "quiet_readings": defence_tables(quiet, environment)["readings"],
+    }
 
 
 def _ideal(environment: Environment, seed: int) -> dict[str, Any]:
@@ -84,6 +101,7 @@ def _ideal(environment: Environment, seed: int) -> dict[str, Any]:
         "link": link,
         "by_carrier": defence.by("carrier"),
         "defence_summary": defence.summary(),
+        "closed_loop": [_outcome("ideal", defence)],
         **dispatch_tables(environment.scheduled_plant.schedule),
         **defence_tables(defence, environment),
     }
@@ -97,4 +115,4 @@ def demo_results(environment: Environment, seed: int) -> dict[str, Any]:
     """Tables by name, and the defence's summary. The two halves run side by side."""
     halves = [partial(half, environment, seed) for half in (_imperfect, _ideal)]
     imperfect, ideal = Workers().map(_run, halves, "Running the imperfect and the ideal plant")
-    return imperfect | ideal
+    return imperfect | ideal | {"closed_loop": imperfect["closed_loop"] + ideal["closed_loop"]}

@@ -184,7 +184,7 @@ class DetectionStudy(Study):
         outcomes = _joined([part for trials, _, _ in by_seed for part in trials])
         pooled = bench.tabulate(outcomes, np.sum(alarms, axis=0), self.clean_days * len(self.seeds))
         yield "overall", overall(pooled.results, ["detector"])
-        yield from vars(pooled).items()
+        yield from pooled.tables().items()
         for seed, (trials, _, _), counts in zip(self.seeds, by_seed, alarms, strict=True):
             table = bench.tabulate(_joined(trials), counts, self.clean_days).results
             yield "results_by_seed", table.assign(seed=seed)

@@ -99,9 +99,8 @@ def defence_tables(result: Defence, environment: Environment) -> Tables:
             flows = each.planned.flows
             net = flows[[unit.name]].sub(flows[unit.opposite] if unit.opposite else 0.0, axis=0)
             purchases.append(_hourly(net, network.step_h, run=name, **keys))
-    outcome = (
-        keys | result.cost | {"recovered_share": result.recovered_share, "delay_s": result.delay_s}
-    )
+    outcome: dict[str, Any] = keys | result.cost | result.baselines
+    outcome |= {"recovered_share": result.recovered_share, "delay_s": result.delay_s}
     joined = {"readings": readings, "purchases": purchases}
     tables = {name: pd.concat(parts, ignore_index=True) for name, parts in joined.items() if parts}
     return tables | {"defence": pd.DataFrame([outcome]), "attack_costs": pd.DataFrame(costs)}

@@ -10,7 +10,9 @@ from hubsec import __version__
 from hubsec.errors import choose
 from hubsec.formats.documents import read_document
 from hubsec.formats.files import PathLike, reading
+from hubsec.studies.active import ActiveStudy
 from hubsec.studies.attackers import AttackerStudy
+from hubsec.studies.defence import DefenceStudy
 from hubsec.studies.detection import DetectionStudy
 from hubsec.studies.expansion import ExpansionStudy
 from hubsec.studies.operators import OperatorStudy
@@ -26,6 +28,8 @@ KINDS: dict[str, type[Study]] = {
     "detection": DetectionStudy,
     "attackers": AttackerStudy,
     "operators": OperatorStudy,
+    "defence": DefenceStudy,
+    "active": ActiveStudy,
     "recorded": RecordedStudy,
     "paper": PaperStudy,
     "planning": PlanningStudy,

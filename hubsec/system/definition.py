@@ -26,6 +26,7 @@ Positive = Annotated[float, Field(strict=True, gt=0, le=LARGEST)]
 Share = Annotated[float, Field(strict=True, ge=0, le=1)]
 Efficiency = Annotated[float, Field(strict=True, ge=0.001, le=1)]
 Loss = Annotated[float, Field(strict=True, ge=0, lt=1)]
+Range = Annotated[float, Field(strict=True, ge=0, le=0.5)]  # a share either way
 Count = Annotated[int, Field(strict=True, ge=1, le=10**9)]
 Flag = Annotated[bool, Field(strict=True)]
 Name = Annotated[str, Field(coerce_numbers_to_str=True), AfterValidator(_printable)]

@@ -16,6 +16,7 @@ from hubsec.system.definition import (
     NonNegative,
     Number,
     Positive,
+    Range,
     Share,
 )
 from hubsec.system.operation import Commitment, switching
@@ -61,6 +62,7 @@ class Line(Definition):
     `loss` of what is sent. AC power flow takes a pi section, with half of `charging_pu` and
     `conductance_pu` at each end, behind an ideal transformer of ratio `tap` at the from end.
     `ac_reactance_pu` and `ac_shift_deg` are for where the DC model's values are not the true ones.
+    `reactance_range` is the share by which an active defence may move the reactance either way.
     """
 
     name: Name
@@ -78,6 +80,7 @@ class Line(Definition):
     tap: Positive = 1.0
     ac_reactance_pu: Number | None = None
     ac_shift_deg: Number | None = None
+    reactance_range: Range = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -6,7 +6,15 @@ from typing import Self
 from pydantic import model_validator
 
 from hubsec.errors import located
-from hubsec.system.definition import Definition, Efficiency, Loss, Name, NonNegative, Positive
+from hubsec.system.definition import (
+    Definition,
+    Efficiency,
+    Loss,
+    Name,
+    NonNegative,
+    Positive,
+    Range,
+)
 from hubsec.system.operation import Commitment, PartLoad, extra_input, switching
 from hubsec.system.parts import Demand, Part, Store, Switching, Unit
 from hubsec.system.series import Sampler, Series
@@ -88,9 +96,13 @@ class Boiler(_Device):
 
 
 class CHP(Boiler):
-    """Gas to heat and electricity in a fixed ratio (Eq. 7, 13, 15)."""
+    """Gas to heat and electricity in a fixed ratio (Eq. 7, 13, 15).
+
+    `ratio_range` is the share by which an active defence may move that ratio either way.
+    """
 
     electric_efficiency: Efficiency
+    ratio_range: Range = 0.0
 
     @model_validator(mode="after")
     def _conserves_energy(self) -> Self:

@@ -7,6 +7,8 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from hubsec.support import Floats, Ints
 from hubsec.system.parts import Demand, Device, Line, Node, Part, Peaks, Store, Unit
@@ -61,6 +63,17 @@ class Network:
     @cached_property
     def node_index(self) -> dict[str, int]:
         return {node.name: index for index, node in enumerate(self.nodes)}
+
+    @cached_property
+    def areas(self) -> dict[str, str]:
+        """Each node's balancing area, named by the first of the nodes that lines join it to."""
+        at, count = self.node_index, len(self.nodes)
+        ends = [at[line.start] for line in self.lines], [at[line.end] for line in self.lines]
+        joined = sparse.coo_array((np.ones(len(self.lines)), ends), shape=(count, count))
+        labels, first = connected_components(joined, directed=False)[1], dict[int, str]()
+        return {
+            n.name: first.setdefault(k, n.name) for n, k in zip(self.nodes, labels, strict=True)
+        }
 
     @cached_property
     def devices(self) -> dict[str, Device]:

@@ -24,6 +24,7 @@ _CHECKS = {
     "quiet": "{} has lost its usual movement",
     "silent": "{} has stopped reporting",
     "out of range": "{} is far outside all that it read in training",
+    "failed probe": "{} does not fit the plant's answer to the secret commands",
 }
 
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from hubsec.detectors.findings import OUT_OF_RANGE, SOUND, TRIPPED
+from hubsec.detectors.findings import OUT_OF_RANGE, SOUND, TRIPPED, UNANSWERED
 from hubsec.support import Floats, Ints, Memory
 
 # A fault's code is its place here; a step that is held is a bias.
 KINDS = (
     *("unknown", "frozen", "replay", "quiet", "bias", "out of range", "silent"),
-    *("drift", "jump", "noise", "switching", "line trip"),
+    *("drift", "jump", "noise", "switching", "line trip", "failed probe"),
 )
 _BIAS, _DRIFT, _JUMP, _NOISE, _SWITCHING = (
     KINDS.index(kind) for kind in ("bias", "drift", "jump", "noise", "switching")
@@ -76,7 +76,7 @@ def record(s: Symptoms, i: int, error: float, expected: float) -> None:
 @njit(cache=True)
 def diagnose(s: Symptoms, i: int) -> tuple[int, float, float]:
     """The kind, the size, and the size as a share of the expected value if it goes with that."""
-    if not s.rows[i] or not s.squared_error[i] or s.fault[i] == TRIPPED:
+    if not s.rows[i] or not s.squared_error[i] or s.fault[i] in (TRIPPED, UNANSWERED):
         return s.fault[i], np.nan, np.nan
     mean = s.error[i] / s.rows[i]
     # The sums of squares that an offset, and a factor, would explain.

@@ -10,6 +10,7 @@ import numpy as np
 
 from hubsec.attacks.attack import Attack
 from hubsec.attacks.injection import Injection
+from hubsec.attacks.mimic import Insight
 from hubsec.detectors.residuals import Observer, ResidualModel
 from hubsec.detectors.training import WARM_UP, clean_days
 from hubsec.envs.environment import Environment
@@ -79,7 +80,9 @@ class Simulator:
             self._end = max(self._end, first + count)
             honest = plant.stream(first, plant.readings(first, count, rng))
             attack = attacks[index].replace(onset_s=0.0)
-            injection = Injection(attack, plant.meters, clock.sample_s, rng, lead)
+            injection = Injection(
+                attack, plant.meters, clock.sample_s, rng, lead, Insight.of(plant, first)
+            )
             reported = injection.falsify(honest.values, 0)
             rows = self._rows(Observer(self._model), honest, reported, injection, 0)
             yield Episode([rows], Onset(index, trial, lead, self._names(injection)))

@@ -1,0 +1,1 @@
+"""Checks that the readings answer an active defence's secret commands."""

@@ -1,0 +1,1 @@
+"""A plant whose operator probes it with secret commands."""

@@ -1,6 +1,7 @@
 import itertools
 from dataclasses import replace
 
+import grids
 import numpy as np
 import pytest
 from scipy import sparse
@@ -9,6 +10,7 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 import hubsec
 from hubsec.defence.audit import audit_meters
+from hubsec.defence.moving_target import unseen_directions
 
 
 def consistent_changes(meters):
@@ -127,3 +129,40 @@ def test_a_search_that_is_cut_short_gives_real_attacks_and_claims_no_more_than_i
     assert (hurried["security_index"] == exact["security_index"])[hurried["proven"]].all()
     assert_attacks_work(meters, exact)
     assert_attacks_work(meters, hurried)
+
+
+@pytest.mark.parametrize(("name", "unseen"), [("6ww", 0), (14, 6), (118, 49)])
+def test_moving_every_reactance_once_leaves_the_published_directions(tmp_path, name, unseen):
+    tables = grids.ieee(name)
+    case = hubsec.load_case(grids.write(tmp_path / "grid.m", tables))
+    found = unseen_directions(network := case.network(), network.names("lines"))
+    buses = len(tables["bus"])
+    # The usual count: changes of the angles that look the same under both sets of reactances.
+    ends = np.searchsorted(tables["bus"][:, 0], tables["branch"][:, :2])
+    flows = (np.eye(buses)[ends[:, 0]] - np.eye(buses)[ends[:, 1]]) / tables["branch"][:, 3:4]
+    moved = flows / np.random.default_rng(0).uniform(0.8, 1.2, (len(flows), 1))
+    assert 2 * (buses - 1) - np.linalg.matrix_rank(np.hstack([flows, moved])) == unseen
+    assert (found["fixed"], found["moved_once"]) == (buses - 1, unseen)
+
+
+def test_the_devices_to_add_expose_the_least_attacks(cli):
+    passive = hubsec.audit("ieee14")
+    first, exposed = passive.devices_to_add.iloc[0]
+    assert exposed == sum(f"line.{first}" in each.split("|") for each in passive.table["attack"])
+    moved = cli("audit", "ieee14", "--movable", first, "--json").json
+    assert moved["security_index"][f"line.{first}"] is None
+    assert moved["unseen_directions"] == {"fixed": 13, "moved_once": 12, "moved_repeatedly": 12}
+    assert len(moved["protect"]) == len(passive.protect) - 1
+    # With every line moving, only the bus on a single line, and units beside a demand, are left.
+    every = hubsec.audit("ieee14", movable="*")
+    assert every.devices_to_add.empty
+    assert [m for m, n in every.security_index.items() if n and m.startswith("line.")] == [
+        "line.7-8"
+    ]
+    cli("audit", "ieee14", "--movable", "1-99").refused('no line or CHP is named "1-99"')
+
+
+def test_an_active_environment_is_audited_with_its_own_devices(root):
+    audit = hubsec.audit(root / "envs/smart-island-active.toml", time_limit_s=0.01)
+    assert audit.movable == ("1-5", "2-4", "2-6", "3-9", "hub1.chp", "hub2.chp")
+    assert audit.security_index["hub1.chp.electricity"] is None

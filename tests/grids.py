@@ -41,11 +41,13 @@ def joined(case, copies):
 def write_grid(folder, buses):
     """Write an IEEE case, or as many copies of IEEE 300 or 118 as have `buses` buses."""
     part = next((size for size in (300, 118) if buses % size == 0), buses)
-    case = joined(ieee(part), buses // part)
+    return write(folder / f"case{buses}.m", joined(ieee(part), buses // part))
+
+
+def write(path, case):
     lines = [f"mpc.baseMVA = {case['baseMVA']};"]
     for name in TABLES:
         rows = (" ".join(map(repr, row)) + ";" for row in case[name].tolist())
         lines += [f"mpc.{name} = [", *rows, "];"]
-    path = folder / f"case{buses}.m"
     path.write_text("\n".join(lines) + "\n")
     return path

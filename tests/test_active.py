@@ -165,16 +165,16 @@ def test_probes_that_wait_for_suspicion_still_catch_a_mimic(active, detectors):
 
 def test_a_stored_model_names_the_mimicked_demand_in_a_file(active, detectors, tmp_path):
     settings = {"meters": ["hub.water_demand"], "onset_s": 34.25 * HOUR, "duration_s": 900}
-    table = hubsec.simulate(active, "mimic", hours=0.9, start_h=34, **settings)
+    table = hubsec.simulate(active, "mimic", hours=1, start_h=34, **settings)
     table.save(tmp_path / "readings.csv")
     detectors[0].save(tmp_path / "model.hubsec")
     found = hubsec.detect(tmp_path / "model.hubsec", tmp_path / "readings.csv")
     whole, run = detectors[0].detect(table.stream), detectors[0].start()
-    pieces = Alarms.join([run.feed(table.stream[k : k + 77]) for k in range(0, 1620, 77)])
+    pieces = Alarms.join([run.feed(table.stream[k : k + 77]) for k in range(0, 1800, 77)])
     assert pieces.score == pytest.approx(whole.score, rel=1e-4)
     assert (found.alarm == whole.alarm).all()
     assert whole.alarm[table.labels > 0].mean() > 0.8
-    assert not whole.alarm[-300:].any()
+    assert not whole.alarm[-300:].any()  # the tank's level jumps back as the attack ends
     failed = found.incidents.query("kind == 'failed probe'")
     assert failed["suspects"].str.contains("hub.water_demand").any()
     with pytest.raises(InputError, match=r'no channel "probe\.'):

@@ -153,12 +153,11 @@ def test_the_devices_to_add_expose_the_least_attacks(cli):
     assert moved["security_index"][f"line.{first}"] is None
     assert moved["unseen_directions"] == {"fixed": 13, "moved_once": 12, "moved_repeatedly": 12}
     assert len(moved["protect"]) == len(passive.protect) - 1
-    # With every line moving, only the bus on a single line, and units beside a demand, are left.
+    # With every line moving, only a unit and a demand at one bus can still be traded.
     every = hubsec.audit("ieee14", movable="*")
     assert every.devices_to_add.empty
-    assert [m for m, n in every.security_index.items() if n and m.startswith("line.")] == [
-        "line.7-8"
-    ]
+    left = {meter for meter, index in every.security_index.items() if index}
+    assert left == {name for bus in (2, 3, 6) for name in (f"{bus}.demand", f"gen-{bus}")}
     cli("audit", "ieee14", "--movable", "1-99").refused('no line or CHP is named "1-99"')
 
 

@@ -28,6 +28,7 @@ _CEILING, _FADE = 1.5, 0.98  # of the threshold; and of evidence, in a round wit
 MOVED = 3.5  # deviations from which a demand has left its past level
 # Honest demands do so for about a twentieth of the time, so such a move is evidence itself.
 _MOVED_ODDS = 3.0
+_MOUNTING = 0.25  # of the threshold
 
 
 class Rows(NamedTuple):
@@ -87,13 +88,16 @@ class SensedState(NamedTuple):
     below: Floats
     score: Floats
     named: Floats  # the meter that is held to be false, or -1
+    demand: Floats  # the one that has moved furthest since the evidence began to mount, or -1
+    demand_moved: Floats  # in deviations
 
 
 def start(meters: int, levers: int, sensed: int) -> Memory:
     def zeros(names: tuple[str, ...], count: int) -> Memory:
         return {name: np.zeros(count) for name in names}
 
-    first = {"named": np.full(sensed, -1.0), "scatter": np.full(sensed, _FIRST_SCATTER)}
+    first = {name: np.full(sensed, -1.0) for name in ("named", "demand")}
+    first["scatter"] = np.full(sensed, _FIRST_SCATTER)
     return {
         "meters": zeros(MeterState._fields, meters),
         "levers": zeros(LeverState._fields, levers),
@@ -201,14 +205,14 @@ def _weigh(
 
 
 @helper
-def _moved_demand(known: Known, meters: MeterState) -> int:
-    """The demand that has left its past level furthest, or -1."""
+def _moved_demand(known: Known, meters: MeterState) -> tuple[int, float]:
+    """The demand that has left its past level furthest, or -1, and by how many deviations."""
     found, largest = -1, MOVED
     for i in known.demands:
         sigma = max(known.share * abs(meters.level[i]), known.floor[i])
         if abs(meters.level[i] - meters.past[i]) > largest * sigma:
             found, largest = i, abs(meters.level[i] - meters.past[i]) / sigma
-    return int(found)
+    return int(found), largest
 
 
 @helper
@@ -217,7 +221,7 @@ def _close_round(
 ) -> None:
     changes, white, rows = np.empty(len(known.floor)), np.ones(len(known.floor)), current[1]
     _close_meters(known, meters, current[0] < 0, changes, white)
-    demand = _moved_demand(known, meters)
+    demand, moved = _moved_demand(known, meters)
     for flow in range(len(state.score)):
         error, shown, noise, doubt, partner = _estimate(flow, known, meters, levers, changes, white)
         threshold = known.thresholds[len(changes) + flow]
@@ -227,11 +231,17 @@ def _close_round(
         else:
             state.above[flow] *= _FADE
             state.below[flow] *= _FADE
-        state.score[flow] = max(state.above[flow], state.below[flow]) + _MOVED_ODDS * (demand >= 0)
+        evidence = max(state.above[flow], state.below[flow])
+        state.score[flow] = evidence + _MOVED_ODDS * (demand >= 0)
+        # A mimicked demand soon looks settled again, so it is remembered while the evidence lasts.
+        if evidence < _MOUNTING * threshold or moved > state.demand_moved[flow]:
+            state.demand[flow], state.demand_moved[flow] = demand, moved
         if state.score[flow] <= threshold:
             state.named[flow] = -1
+        elif state.demand[flow] >= 0:
+            state.named[flow] = state.demand[flow]
         elif state.named[flow] < 0:
-            state.named[flow] = demand if demand >= 0 else partner
+            state.named[flow] = partner
     meters.total[:], meters.effect_total[:], meters.rows[:] = 0.0, 0.0, 0.0
 
 

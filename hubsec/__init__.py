@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from hubsec.formats.tables.reader import read_table
     from hubsec.live.feeds import Follow, Pipe
     from hubsec.live.mqtt import Mqtt
+    from hubsec.live.opcua import OpcUa
     from hubsec.live.watch import Watcher
     from hubsec.optimize.priority import priority_selection
     from hubsec.optimize.salp import salp_swarm
@@ -75,6 +76,7 @@ __all__ = [
     "InfeasibleError",
     "InputError",
     "Mqtt",
+    "OpcUa",
     "Pipe",
     "Quantiser",
     "Schedule",
@@ -161,6 +163,7 @@ _MODULES = {
     "formats.tables.reader": "read_table",
     "live.feeds": "Follow Pipe",
     "live.mqtt": "Mqtt",
+    "live.opcua": "OpcUa",
     "live.watch": "Watcher",
     "optimize.priority": "priority_selection",
     "optimize.salp": "salp_swarm",

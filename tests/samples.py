@@ -119,3 +119,10 @@ mpc.gencost = [
   2 0 0 2 1 0 0 0 0 0;
 ];
 """
+
+
+def three_meters(rows, seed=0, start="2024-01-01"):
+    """A reading of each a second, as noise about 10."""
+    values = np.random.default_rng(seed).normal(10, 0.1, (rows, 3)).round(4)
+    time = pd.date_range(start, periods=rows, freq="s", name="time")
+    return pd.DataFrame(values, time, ["pump", "boiler", "fan"])

@@ -124,7 +124,7 @@ def test_the_studies_of_the_closed_loop_and_of_probes(tmp_path):
     assert days["normal"].nunique() == 2
 
     study.write_text(head + 'kind = "active"\nholds_s = [20]\ntrials = 2\nclean_days = 0.02')
-    with pytest.raises(hubsec.InputError, match="no .active. table"):
+    with pytest.raises(hubsec.InputError, match=r"no \[active\] table"):
         hubsec.run_study(study, tmp_path / "active", workers=1)
     with (tmp_path / "env.toml").open("a") as file:
         file.write("active = { hold_s = 10 }\n")

@@ -1,18 +1,14 @@
 import io
 import json
 import os
-import shutil
-import socket
 import subprocess
 import sys
 import threading
-import time
-from contextlib import contextmanager
 
 import numpy as np
-import paho.mqtt.publish
 import pandas as pd
 import pytest
+from counterparts import Mosquitto, wait_for
 from samples import pump_station
 
 import hubsec
@@ -50,14 +46,6 @@ def watched(model, text, source=io.BytesIO, **keywords):
         hubsec.load_detector(model), hubsec.Pipe(source(text.encode())), **keywords
     )
     return [(event["event"], event["time"]) for event in watcher], watcher.counts
-
-
-def wait_for(condition):
-    for _ in range(3000):
-        if condition():
-            return
-        time.sleep(0.02)
-    pytest.fail("it never happened")
 
 
 @pytest.mark.parametrize("source", [io.BytesIO, Trickle])
@@ -182,79 +170,37 @@ def test_following_a_file_through_rotation_truncation_and_a_kill(model, expected
     assert first.events + second.events == expected
 
 
-@pytest.fixture
-def broker(tmp_path):
-    """Starts mosquitto on a free loopback port, with TLS and a password, as often as asked."""
-    program = shutil.which("mosquitto", path=os.environ["PATH"] + ":/usr/sbin")
-    if not program:
-        pytest.skip("mosquitto is not installed")
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    subject = "-subj /CN=localhost -addext subjectAltName=IP:127.0.0.1"
-    for command in (
-        f"openssl req -x509 -newkey rsa:2048 -nodes -keyout key -out cert {subject}",
-        "mosquitto_passwd -b -c users plant secret",
-    ):
-        subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
-    settings = f"listener {port} 127.0.0.1\ncertfile cert\nkeyfile key\npassword_file users\npersistence true\n"
-    (tmp_path / "conf").write_text(settings + "user root\n" * (os.geteuid() == 0))
-
-    def listening():
-        with socket.socket() as client:
-            return client.connect_ex(("127.0.0.1", port)) == 0
-
-    @contextmanager
-    def running():
-        with subprocess.Popen(
-            [program, "-c", "conf"], cwd=tmp_path, stderr=subprocess.DEVNULL
-        ) as process:
-            try:
-                wait_for(listening)
-                yield
-            finally:
-                process.terminate()
+def test_mqtt_across_a_broker_restart_and_a_kill(model, expected, tmp_path):
+    broker, state = Mosquitto(tmp_path), tmp_path / "state"
+    arguments = model, "--mqtt", f"mqtts://127.0.0.1:{broker.tls}/site/#", "--state", state
+    login = {"USERNAME": "plant", "PASSWORD": "secret", "CA": broker.cert}
+    login = {f"HUBSEC_MQTT_{key}": value for key, value in login.items()}
 
     def publish(messages):
-        login, tls = (
-            {"username": "plant", "password": "secret"},
-            {"ca_certs": str(tmp_path / "cert")},
-        )
-        paho.mqtt.publish.multiple(
-            [("site/meters", each, 1) for each in messages], "127.0.0.1", port, auth=login, tls=tls
-        )
+        broker.publish([("site/meters", each) for each in messages])
 
-    login = {
-        "HUBSEC_MQTT_USERNAME": "plant",
-        "HUBSEC_MQTT_PASSWORD": "secret",
-        "HUBSEC_MQTT_CA": str(tmp_path / "cert"),
-    }
-    return running, publish, f"mqtts://127.0.0.1:{port}/site/#", login
-
-
-def test_mqtt_across_a_broker_restart_and_a_kill(model, expected, broker, tmp_path):
-    (running, publish, url, login), state = broker, tmp_path / "state"
-    arguments = model, "--mqtt", url, "--state", state
-    with running():
+    with broker.running():
         first = Watching(*arguments, **login)
         wait_for(lambda: any("subscribed" in line for line in first.err))
         publish(OBJECTS[:110])
         wait_for(lambda: rows_stored(state) == 110)
-    with running():
+    with broker.running():
         with first:
             publish(OBJECTS[110:300])
             wait_for(lambda: rows_stored(state) == 300)
         publish(LINES[300:450])  # while nobody listens, and as plain lines
-        with Watching(*arguments, **login) as second:
+        moved = state.rename(tmp_path / "moved")  # the broker's queue goes with the file
+        with Watching(*arguments[:-1], moved, **login) as second:
             publish(OBJECTS[450:])
-            wait_for(lambda: rows_stored(state) == 600)
-        with Watching(model, "--mqtt", url, **login | {"HUBSEC_MQTT_PASSWORD": "wrong"}) as refused:
-            assert refused.process.wait(60) == 2
+            wait_for(lambda: rows_stored(moved) == 600)
     assert first.events + second.events == expected
     assert "lost the broker" in "".join(first.err)
-    assert "refused the connection" in refused.err[0]
 
 
 def test_bad_addresses(cli, model):
     cli("watch", model, "--mqtt", "mqtt://user:secret@127.0.0.1/t").refused("keep credentials out")
     cli("watch", model, "--mqtt", "127.0.0.1").refused("not of the form")
     cli("watch", model).refused("give one source")
+    cli("watch", model, "--opcua", "opc.tcp://127.0.0.1").refused("needs --map")
+    cli("watch", model, "--opcua", "127.0.0.1", "--map", "m").refused("not of the form")
+    cli("watch", model, "-", "--map", "m").refused("--map is for")

@@ -1,7 +1,5 @@
 """The commands inspect, detect and watch."""
 
-import hashlib
-import platform
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -117,34 +115,61 @@ def watch(
     mqtt: Annotated[
         str | None, Option(metavar="URL", help="Subscribe to mqtt://host:port/topic, or mqtts://.")
     ] = None,
+    opcua: Annotated[
+        str | None, Option(metavar="URL", help="Subscribe to nodes of opc.tcp://host:port.")
+    ] = None,
+    places: Annotated[
+        Path | None, Option("--map", help="A CSV file of each channel's node, or its topic.")
+    ] = None,
     state: Annotated[
         Path | None, Option(help="Keep the run in this file, and resume from it.")
     ] = None,
+    metrics: Annotated[
+        str | None,
+        Option(metavar="[HOST:]PORT", help="Serve Prometheus metrics, on loopback by default."),
+    ] = None,
+    health: Annotated[
+        bool, Option(help="Print health events too, and not only warnings on standard error.")
+    ] = True,
     false_alarms: options.FalseAlarms = None,
     plugin: options.Plugin = None,
     json: Annotated[bool, Option("--json", hidden=True)] = True,
 ) -> None:
-    """Print a JSON line when an alarm starts, gains a new cause, or clears."""
-    if source not in (None, "-") or sum(each is not None for each in (source, follow, mqtt)) != 1:
-        raise InputError("give one source: - for standard input, --follow FILE, or --mqtt URL")
-    if state:
-        options.output(state, model, follow)
-    reading, detector = (
-        options.table_options(context),
-        options.load_model(model, plugin, false_alarms),
-    )
-    feed: Any
-    if mqtt:
-        place = f"{platform.node()}{state and state.resolve()}".encode()
-        session = "hubsec" + hashlib.sha256(place).hexdigest()[:16] if state else None
-        feed = hubsec.Mqtt(mqtt, session)
-    else:
-        feed = (
-            hubsec.Follow(follow, reading.encoding)
-            if follow
-            else hubsec.Pipe(sys.stdin.buffer, reading.encoding)
+    """Watch a live feed, and print a JSON line for each alarm and for its health."""
+    from hubsec.catalogue import import_class
+
+    given = sum(each is not None for each in (source, follow, mqtt, opcua))
+    if source not in (None, "-") or given != 1:
+        raise InputError(
+            "give one source: - for standard input, --follow FILE, --mqtt URL or --opcua URL"
         )
-    watcher = hubsec.Watcher(detector, feed, state=state, options=reading)
+    if places and mqtt is None and opcua is None:
+        raise InputError("--map is for --mqtt or --opcua")
+    if state:
+        options.output(state, model, follow, places)
+    if plugin:
+        import_class(plugin)
+    reading = options.table_options(context)
+    feed: Any
+    if mqtt is not None:
+        feed = hubsec.Mqtt(mqtt, topics=places)
+    elif opcua is not None:
+        if not places:
+            raise InputError("--opcua needs --map FILE, with the columns channel and node")
+        feed = hubsec.OpcUa(opcua, places)
+    elif follow:
+        feed = hubsec.Follow(follow, reading.encoding)
+    else:
+        feed = hubsec.Pipe(sys.stdin.buffer, reading.encoding)
+    watcher = hubsec.Watcher(
+        model,
+        feed,
+        state=state,
+        options=reading,
+        health=health,
+        metrics=metrics,
+        false_alarms=false_alarms,
+    )
     with suppress(KeyboardInterrupt):  # the usual way to end a watch
         for event in watcher:
             say_json(event)

@@ -259,5 +259,7 @@ def detect(
     if incidents:
         write_csv(incidents, result.incidents)
     if state:  # last, so that a run that fails can be repeated
+        for outdated in ("announced", "waiting"):  # by these rows
+            feed.pop(outdated, None)
         write_state(state, detector, run.memory, feed | {"carried": source.carried})
     return result

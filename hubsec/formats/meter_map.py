@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -130,4 +130,46 @@ def read_deviations(path: PathLike, channels: Sequence[str]) -> dict[str, float]
                 found[channel] = _number("deviation", cells.get("deviation", ""), separator)
                 if found[channel] < 0:
                     raise InputError(f"deviation is {found[channel]:g}, but must be above 0")
+    return found
+
+
+def read_sources(
+    path: PathLike, channels: Sequence[str], kind: str, check: Callable[[str], str | None]
+) -> dict[str, tuple[str, str]]:
+    """Read a CSV file of `channel`, its topic or node under `kind`, and optionally `field`.
+
+    `check` says what is wrong with a topic or node, if anything. An empty one means none.
+    """
+    found: dict[str, tuple[str, str]] = {}
+    with reading(path) as source:
+        rows, _ = _numbered_rows(source)
+        keys = [list(map(channel_key, row)) for _, row in rows]
+        headers = [k for k, row in enumerate(keys) if {"channel", kind} <= {*row}]
+        if not headers or len(rows) == headers[0] + 1:
+            raise InputError(f"needs a header with channel and {kind}, and a row for each channel")
+        header = keys[headers[0]]
+        for name in header:
+            with located(f"line {rows[headers[0]][0]}"):
+                if name in ("channel", kind, "field") and header.count(name) > 1:
+                    raise InputError(f'there are two columns "{name}"')
+                if re.search("scal|factor|multipl", name):
+                    raise InputError(
+                        f'"{name}" is not applied; send readings in the model\'s units'
+                    )
+        for line, row in rows[headers[0] + 1 :]:
+            with located(f"line {line}"):
+                if any(row[len(header) :]):
+                    raise InputError(f"has more cells than the header; put the {kind} in quotes")
+                cells = dict(zip(header, row, strict=False))
+                channel = _find(cells.get("channel", ""), channels, "the model has no channel")
+                place = cells.get(kind, ""), cells.get("field", "") if kind == "topic" else ""
+                if channel in found:
+                    raise InputError(f'channel "{channel}" is listed twice')
+                if place[0] and (problem := check(place[0])):
+                    raise InputError(f'{kind} "{place[0]}" {problem}')
+                if place[0] and place in found.values():
+                    raise InputError(f'{kind} "{place[0]}" is given to another channel already')
+                found[channel] = place
+        if not any(name for name, _ in found.values()):
+            raise InputError(f"names no {kind}")
     return found

@@ -1,8 +1,10 @@
 """Where messages come from: a pipe, or a file that grows."""
 
 import os
+import select
 import time
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
@@ -10,18 +12,42 @@ from typing import IO, Any
 from hubsec.errors import InputError
 from hubsec.formats.files import PathLike, detect_encoding, reading
 from hubsec.formats.tables.cells import MOST_LINE_CHARACTERS
+from hubsec.formats.tables.conventions import Conventions
 
 POLL_S = 0.2
 _READ = 2**18
 
 
+class Message(str):
+    """The text of a message that came on a topic."""
+
+    topic: str
+    arrived_s: float | None  # Unix time; None if it has waited at the broker for an unknown time
+
+    @classmethod
+    def of(cls, text: str, topic: str, arrived_s: float | None) -> "Message":
+        message = cls(text)
+        message.topic, message.arrived_s = topic, arrived_s
+        return message
+
+
 class Feed:
     """Yields batches of messages: whatever has arrived, or none after a wait."""
 
-    headless = False
+    headless = False  # its messages come from many senders, so none can be relied on
+    steady = False  # a value stands for as long as the connection does
 
     def __init__(self) -> None:
         self.position: dict[str, Any] = {}  # what to store, for a restart to go on from here
+        self.session: dict[str, Any] = {}  # the same for a broker, which other feeds pass on
+        self.sources: Mapping[str, tuple[str, str]] = {}  # by channel: its topic and field
+        self.skipped: Counter[str] = Counter()  # since the watcher last took the tally
+        self.problem: str | None = None  # why it is not connected
+        self.interruptions = 0  # after each, the values of a steady feed no longer stand
+        self.lag_s = 0.0  # how long the messages after the last batch have been waiting
+
+    def _prepare(self, usual: Conventions, state: Path | None) -> None:
+        """Called before the first batch, once `position` and `session` have been restored."""
 
     def batches(self) -> Iterator[list[str]]:
         raise NotImplementedError
@@ -52,7 +78,20 @@ class _Lines:
 
 
 class Pipe(Feed):
-    """Lines from a binary stream, such as standard input, until it ends."""
+    """Lines from a binary stream, such as standard input, until it ends.
+
+    Parameters
+    ----------
+    source : binary file
+    encoding : str, optional
+        It is detected by default.
+
+    Examples
+    --------
+    >>> import io
+    >>> next(hubsec.Pipe(io.BytesIO(b"time,flow\\n0,1.5\\n")).batches())
+    ['time,flow', '0,1.5']
+    """
 
     def __init__(self, source: IO[bytes], encoding: str | None = None) -> None:
         super().__init__()
@@ -60,9 +99,21 @@ class Pipe(Feed):
 
     def batches(self) -> Iterator[list[str]]:
         read = getattr(self._source, "read1", self._source.read)
-        while data := read(_READ):
-            yield self._lines.add(data)
+        while True:
+            if self._is_idle():
+                yield []
+            elif data := read(_READ):
+                yield self._lines.add(data)
+            else:
+                break
         yield self._lines.add(b"\n")
+
+    def _is_idle(self) -> bool:
+        """Whether nothing comes in a short wait. Where that cannot be asked, reading blocks."""
+        try:
+            return not select.select([self._source], [], [], POLL_S)[0]
+        except (OSError, TypeError, ValueError):
+            return False
 
 
 class Follow(Feed):
@@ -97,14 +148,18 @@ class Follow(Feed):
         return False
 
     def batches(self) -> Iterator[list[str]]:
-        file, lines = self._resume(), _Lines(self._encoding)
+        file, lines, caught_up = self._resume(), _Lines(self._encoding), time.monotonic()
         try:
             while True:
                 if self._rewritten(file):
                     file.seek(0)
                     self.position, lines = {}, _Lines(self._encoding)
                 replaced = self._replaced(file)  # asked first, so the old file is read to its end
-                if data := file.read(_READ):
+                data = file.read(_READ)
+                if len(data) < _READ:
+                    caught_up = time.monotonic()
+                self.lag_s = time.monotonic() - caught_up
+                if data:
                     batch, offset = lines.add(data), file.tell() - len(lines.rest)
                     inode, tail = os.fstat(file.fileno()).st_ino, _before(file, offset, 64)
                     self.position = {"inode": inode, "offset": offset, "tail": tail.hex()}

@@ -1,139 +1,144 @@
 """Messages from an MQTT broker."""
 
+import hashlib
 import logging
-import os
-import queue
+import platform
+import secrets
+import time
 from collections.abc import Iterator
-from contextlib import suppress
+from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
-from hubsec.errors import InputError, need
+from hubsec.errors import need
+from hubsec.formats.files import PathLike
+from hubsec.formats.meter_map import read_sources
 from hubsec.formats.tables.cells import MOST_LINE_CHARACTERS
-from hubsec.live.feeds import POLL_S, Feed
+from hubsec.formats.tables.conventions import Conventions
+from hubsec.live.broker import Address, Broker, Delivery
+from hubsec.live.feeds import Feed, Message
+from hubsec.live.inbox import Inbox
 
 _log = logging.getLogger("hubsec")
-_BATCH = 2000
+_REMEMBERED_TOPICS = 20
 
 
 class Mqtt(Feed):
-    """Subscribes to `mqtt://host:port/topic`, or `mqtts://` for TLS, and reconnects by itself.
+    """Subscribes to a topic of an MQTT broker, and reconnects by itself.
 
     The environment gives HUBSEC_MQTT_USERNAME and _PASSWORD, and for TLS the files _CA, _CERT
-    and _KEY. With a `client_id` the broker keeps messages while nobody listens, and each is
-    acknowledged only once it has been dealt with.
+    and _KEY. A message is acknowledged only once it has been dealt with. Retained messages are
+    skipped, as they may be of any age.
+
+    Parameters
+    ----------
+    url : str
+        mqtt://host:port/topic, or mqtts:// for TLS. The topic may hold the wildcards + and #.
+    client_id : str, optional
+        Under this name the broker keeps messages while nobody listens. By default, a watcher
+        with a state file keeps a random one there.
+    topics : str or Path, optional
+        A CSV file of `channel,topic` and optionally `field`, for channels that their topic or
+        payload does not name.
+
+    Examples
+    --------
+    >>> hubsec.Mqtt("mqtt://127.0.0.1/site/#/power")
+    Traceback (most recent call last):
+    hubsec.errors.InputError: "mqtt://127.0.0.1/site/#/power" is not of the form ...
     """
 
     headless = True
 
-    def __init__(self, url: str, client_id: str | None = None) -> None:
+    def __init__(
+        self, url: str, client_id: str | None = None, *, topics: PathLike | None = None
+    ) -> None:
         super().__init__()
-        try:
-            parts = urlsplit(url, allow_fragments=False)
-            port = parts.port or (8883 if parts.scheme == "mqtts" else 1883)
-        except ValueError:
-            raise InputError("the MQTT address has a bad host or port") from None
-        if parts.username or parts.password:
-            raise InputError(
-                "keep credentials out of the address; set HUBSEC_MQTT_USERNAME and _PASSWORD"
-            )
-        self._topic, self._address = parts.path.removeprefix("/"), (parts.hostname, port)
-        levels = self._topic.split("/")
-        wildcards = (
-            all(v in ("+", "#") or not set(v) & set("+#") for v in levels)
-            and "#" not in levels[:-1]
-        )
-        if (
-            parts.scheme not in ("mqtt", "mqtts")
-            or not parts.hostname
-            or not self._topic
-            or not wildcards
-        ):
-            raise InputError(
-                f'"{url}" is not of the form mqtt://host:1883/topic or mqtts://host/topic'
-            )
-        paho = need("paho.mqtt.client", "mqtt")
-        self._client = client = paho.Client(
-            paho.CallbackAPIVersion.VERSION2,
-            client_id or "",
-            clean_session=not client_id,
-            manual_ack=bool(client_id),
-        )
-        setting = {
-            key: os.environ.get(f"HUBSEC_MQTT_{key}") or None
-            for key in ("USERNAME", "PASSWORD", "CA", "CERT", "KEY")
-        }
-        if setting["USERNAME"]:
-            client.username_pw_set(setting["USERNAME"], setting["PASSWORD"])
-        if parts.scheme == "mqtts":
-            try:
-                client.tls_set(setting["CA"], setting["CERT"], setting["KEY"])
-            except (OSError, ValueError) as error:
-                raise InputError(f"HUBSEC_MQTT_CA, _CERT or _KEY cannot be used: {error}") from None
-        client.reconnect_delay_set(1, 15)
-        client.on_connect, client.on_subscribe = self._connected, self._subscribed
-        client.on_message, client.on_disconnect = self._received, self._disconnected
-        self._queue: queue.Queue[Any] = queue.Queue(10 * _BATCH)
-        self._taken: list[Any] = []
-        self._open = self._accepted = False
+        address = Address.of(url)
+        self._topic, self._client_id, self._map = address.topic, client_id, topics
+        # A shared subscription is $share/GROUP/TOPIC, and its messages come on the topic alone.
+        shared = self._topic.startswith("$share/")
+        self._wanted = need("paho.mqtt.matcher", "mqtt").MQTTMatcher()
+        self._wanted[self._topic.split("/", 2)[-1] if shared else self._topic] = True
+        self._broker = Broker(address, self._receive)
+        # Each entry is a message's lines, or why it is skipped.
+        self._inbox: Inbox[tuple[list[str] | str, Delivery]] = Inbox()
+        self._taken: list[Delivery] = []
+        self._dropped, self._expects_qos = 0, False
 
-    def _connected(self, client: Any, _: Any, flags: Any, reason: Any, properties: Any) -> None:
-        self._accepted = not reason.is_failure
-        if self._accepted:
-            client.subscribe(self._topic, qos=1)
-        elif reason != "Server unavailable":
-            self._put(InputError(f"the broker refused the connection: {reason}"))
+    def _is_wanted(self, topic: str) -> bool:
+        return any(self._wanted.iter_match(topic))
 
-    def _subscribed(self, client: Any, _: Any, mid: int, reasons: Any, properties: Any) -> None:
-        if reasons[0].is_failure:
-            self._put(InputError(f'the broker refused the topic "{self._topic}": {reasons[0]}'))
+    def _prepare(self, usual: Conventions, state: Path | None) -> None:
+        if self._map:
+            self.sources = read_sources(self._map, usual.channels, "topic", self._check_topic)
+        if state:
+            earlier = [each for each in self.session.get("topics", []) if each != self._topic]
+            self._client_id = self._client_id or self.session.get("id") or _new_id(self, state)
+            topics = [*earlier[-_REMEMBERED_TOPICS:], self._topic]
+            self.session = {"id": self._client_id, "topics": topics}
+
+    def _check_topic(self, topic: str) -> str | None:
+        if set(topic) & set("+#"):
+            return "has a wildcard, but must be the topic of one sensor"
+        return None if self._is_wanted(topic) else f'is not within "{self._topic}"'
+
+    def _receive(self, message: Any, delivery: Delivery, kept: bool) -> None:
+        """Runs in the network thread."""
+        topic, size = message.topic, min(len(message.payload), MOST_LINE_CHARACTERS)
+        size += len(topic)
+        if not self._is_wanted(topic):
+            entry, size = "other topics", 0
+        elif message.retain:
+            entry, size = "retained", 0
         else:
-            _log.info("subscribed to %s", self._topic)
-
-    def _disconnected(self, *_: Any) -> None:
-        if self._open and self._accepted:
-            _log.warning("lost the broker; reconnecting")
-
-    def _received(self, client: Any, _: Any, message: Any) -> None:
-        self._put(message)
-
-    def _put(self, item: Any) -> None:
-        while self._open:  # a full queue holds the broker back, so memory stays flat
-            with suppress(queue.Full):
-                return self._queue.put(item, timeout=POLL_S)
-        return None
+            entry = ""
+        if not self._inbox.has_room(size):
+            self._dropped += 1
+            if message.qos:  # acknowledgements must keep their order
+                self._inbox.put(("", delivery))
+            return
+        if entry:
+            self._inbox.put((entry, delivery))
+            return
+        if self._expects_qos and not message.qos:
+            self._expects_qos = False
+            _log.warning("%s comes with QoS 0, so no broker keeps it while watch is down", topic)
+        arrived_s = None if kept else time.time()
+        lines: list[str] = [Message.of(line, topic, arrived_s) for line in _lines(message.payload)]
+        self._inbox.put((lines, delivery), size)
 
     def batches(self) -> Iterator[list[str]]:
+        self._expects_qos, dropped = bool(self._client_id), self._dropped
+        self._broker.start(self._client_id or "", self.session.get("topics", [])[:-1])
         try:
-            self._client.connect(*self._address)
-        except (OSError, ValueError) as error:
-            raise InputError(
-                f"cannot reach the broker at {self._address[0]}:{self._address[1]}: {error}"
-            ) from None
-        self._open = True
-        self._client.loop_start()
-        try:
-            while True:
-                self._taken = []
-                with suppress(queue.Empty):
-                    self._taken.append(self._queue.get(timeout=POLL_S))
-                    while len(self._taken) < _BATCH:
-                        self._taken.append(self._queue.get_nowait())
-                for refusal in (each for each in self._taken if isinstance(each, InputError)):
-                    raise refusal
-                yield [line for message in self._taken for line in _lines(message.payload)]
+            while not self._broker.refusal:
+                taken = self._inbox.take()
+                self._taken = [delivery for _, delivery in taken]
+                self.skipped.update(e for e, _ in taken if e and isinstance(e, str))
+                if newly := self._dropped - dropped:
+                    self.skipped["dropped"], dropped = newly, dropped + newly
+                self.problem, self.lag_s = self._broker.problem, self._inbox.lag_s
+                yield [line for entry, _ in taken if isinstance(entry, list) for line in entry]
+            raise self._broker.refusal
         finally:
-            self._open = False
-            self._client.disconnect()
-            self._client.loop_stop()
+            self._broker.stop()
 
     def settled(self) -> None:
-        for message in self._taken:
-            self._client.ack(message.mid, message.qos)
+        self._broker.acknowledge([delivery for delivery in self._taken if delivery.qos])
+        self._taken = []
+
+
+def _new_id(feed: Feed, state: Path) -> str:
+    if feed.session.get("unnamed"):  # the broker knows such a state file by its host and path
+        place = f"{platform.node()}{state.resolve()}".encode()
+        return "hubsec" + hashlib.sha256(place).hexdigest()[:16]
+    return "hubsec" + secrets.token_hex(8)
 
 
 def _lines(payload: bytes) -> list[str]:
+    """A payload is one JSON document, or lines of CSV or JSON."""
     if len(payload) > MOST_LINE_CHARACTERS:
         return ["?"]
-    text = payload.decode(errors="replace").strip() or "?"
-    return [text] if text.startswith("{") else text.splitlines()
+    text = payload.decode(errors="replace").strip().strip("\ufeff\0") or "?"
+    is_document = text.startswith(("{", "[")) and "}\n{" not in text.replace("\r", "")
+    return [text] if is_document else text.splitlines()

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import permutations
 
 import numpy as np
@@ -19,6 +19,7 @@ from hubsec.formats.tables.columns.units import UNIT_COLUMN, common_unit, factor
 from hubsec.formats.tables.columns.values import Column, count_cells, looked_up
 from hubsec.formats.tables.conventions import Conventions
 from hubsec.formats.tables.options import TableOptions
+from hubsec.live.objects import SINGLE
 from hubsec.support import Floats, Ints
 from hubsec.system.stream import Stream, channel_key, find_channels
 
@@ -32,6 +33,7 @@ class Samples:
     time: pd.DatetimeIndex
     codes: Ints
     values: Floats
+    unstamped: bool = False  # the times are those of their arrival
 
     @classmethod
     def of(cls, stream: Stream) -> "Samples":
@@ -42,7 +44,7 @@ class Samples:
         return len(self.time)
 
     def __getitem__(self, rows: slice) -> "Samples":
-        return Samples(self.time[rows], self.codes[rows], self.values[rows])
+        return Samples(self.time[rows], self.codes[rows], self.values[rows], self.unstamped)
 
 
 class FeedValues:
@@ -55,10 +57,12 @@ class FeedValues:
         self._sentinels = Sentinels(options, usual)
         self._quality_codes: dict[tuple[int, str], Counter[str]] = defaultdict(Counter)
 
-    def wide(self, time: pd.DatetimeIndex, block: Block, names: list[str]) -> Stream:
+    def wide(
+        self, time: pd.DatetimeIndex, block: Block, names: list[str], *, in_json: bool
+    ) -> Stream:
         channels = self._usual.channels
-        columns = find_channels(channels, names)
-        values = self._numbers(block, names, columns)
+        columns = list(range(1, len(channels) + 1)) if in_json else find_channels(channels, names)
+        values = self._numbers(block, names, columns, in_json)
         self._sentinels.mark(channels, values)
         for code, column in enumerate(columns if self._usual.units else ()):
             self._convert(values[:, code], code, self._units(block, column))
@@ -72,8 +76,26 @@ class FeedValues:
     def long(self, time: pd.DatetimeIndex, block: Block, names: list[str]) -> Samples:
         endings = self.value_columns(names)
         codes = self._tags(block, names, list(endings.values()))
-        values = self._numbers(block, names, list(endings))
         self._counts.update(["other tags"] * int((codes < 0).all(axis=1).sum()))
+        return self._samples(time, block, names, codes, list(endings), in_json=False)
+
+    def single(self, time: pd.DatetimeIndex, block: Block, *, unstamped: bool) -> Samples:
+        """Read rows of `objects.SINGLE`."""
+        codes = pc.cast(block.text(SINGLE.index("channel")), "int64").to_numpy()[:, None]
+        found = self._samples(time, block, SINGLE, codes, [SINGLE.index("value")], in_json=True)
+        return replace(found, unstamped=unstamped)
+
+    def _samples(
+        self,
+        time: pd.DatetimeIndex,
+        block: Block,
+        names: list[str],
+        codes: Ints,
+        endings: list[int],
+        *,
+        in_json: bool,
+    ) -> Samples:
+        values = self._numbers(block, names, endings, in_json)
         # A row with no value says that the tag has none.
         values[np.isnan(values).all(axis=1)] = BAD
         rows, columns = np.nonzero((codes >= 0) & ~np.isnan(values))
@@ -113,7 +135,7 @@ class FeedValues:
                 return best
         return np.full((len(block), len(endings)), -1)
 
-    def _numbers(self, block: Block, names: list[str], columns: list[int]) -> Floats:
+    def _numbers(self, block: Block, names: list[str], columns: list[int], in_json: bool) -> Floats:
         values = np.column_stack([self._column(block, index).parse(block) for index in columns])
         others = [k for k, name in enumerate(names) if not quality_name(name) or k in columns]
         for index in set(range(len(names))) - set(others):
@@ -123,7 +145,7 @@ class FeedValues:
             judged = judged_columns(index, names, [k for k in others if k in columns or k > 0])
             kind = (quality_name(name) or ("", ""))[1]
             quality = Quality(index, name, kind, judged, codes, self._sentinels.given)
-            if quality.is_plausible:
+            if in_json or quality.is_plausible:  # a key says what it holds
                 values[np.ix_(quality.bad(cells), np.isin(columns, judged))] = BAD
         return values
 

@@ -1,5 +1,9 @@
 """The times of a feed's rows, which come a few at a time."""
 
+import logging
+import re
+import time
+
 import numpy as np
 import pandas as pd
 
@@ -11,7 +15,19 @@ from hubsec.formats.tables.options import TableOptions
 from hubsec.formats.tables.times import stamps, zones
 from hubsec.formats.tables.times.columns import TimeColumns
 from hubsec.support import Bools, Ints
-from hubsec.system.stream import as_index
+from hubsec.system.stream import as_index, microseconds
+
+_log = logging.getLogger("hubsec")
+_ZONED = re.compile(r":\d\d(?:[.,]\d+)? ?(?:[-+]\d|(?![AP]M)[A-Z])")
+_MOST_FORMS = 50
+
+
+def _form(cell: str) -> str:
+    """Tells apart numbers of different units, and times with a zone from those without."""
+    whole = cell.partition(".")[0]
+    if whole.isdigit():
+        return f"number {len(whole) // 3 if len(whole) > 7 else 0}"
+    return "zoned" if _ZONED.search(cell, 0, 60) else "local"
 
 
 class FeedTimes:
@@ -23,14 +39,45 @@ class FeedTimes:
         self.by_tag = False  # each row is one tag's reading
         self._options, self._usual = options, usual
         self._columns: dict[tuple[str, ...], TimeColumns] = {}
+        self.can_count = bool(options.step_s or usual.timeless)  # rows that have no time
+        self._told_of_arrivals = False
+
+    def of_arrival(self, block: Block) -> tuple[pd.DatetimeIndex, Bools]:
+        """As `read`, where the first column has the Unix time at which each row came."""
+        zone = self._options.tz or self._usual.zone
+        seconds = np.array(block.text(0).to_pylist(), dtype=float)
+        if not self._told_of_arrivals:
+            self._told_of_arrivals = True
+            where = zone or "this machine's zone (see --tz)"
+            _log.warning("readings with no time get that of their arrival, in %s", where)
+        offset_s = 0 if zone else time.localtime().tm_gmtoff
+        times = ((seconds + offset_s) * 1e6).astype(np.int64)
+        return as_index(times, zone), np.ones(len(block), dtype=bool)
+
+    def read_each(self, block: Block) -> tuple[pd.DatetimeIndex, Bools]:
+        """As `read`, where the first column has times from senders that each have their form."""
+        cells = block.text(0).to_pylist()
+        form_of = {cell: _form(cell) for cell in set(cells)}
+        forms, zone, most = np.array([form_of[cell] for cell in cells]), None, 0
+        times = np.full(len(cells), stamps.INVALID)
+        for form in sorted(set(form_of.values())):
+            rows = np.flatnonzero(forms == form)
+            alone = Block.of_rows(range(len(rows)), [[cells[row]] for row in rows])
+            found, good = self.read(alone, ["time"], None, form)
+            times[rows[good]] = microseconds(found)
+            if len(found) > most:
+                zone, most = found.tz, len(found)
+        return as_index(times[times != stamps.INVALID], zone), times != stamps.INVALID
 
     def read(
-        self, block: Block, names: list[str], time_column: str | None
+        self, block: Block, names: list[str], time_column: str | None, form: str = ""
     ) -> tuple[pd.DatetimeIndex, Bools]:
         """The times of the rows that have one, and which rows those are."""
         options, usual = self._options, self._usual
-        columns = self._time_columns(block, names, time_column)
+        columns = self._time_columns(block, names, time_column, form)
         step_s = options.step_s or (usual.step_s if usual.timeless else None)
+        if form:  # one sender's junk must not be counted as a row
+            step_s = None
         if columns is None or (columns.kind == "none" and not step_s):
             return as_index(np.zeros(0, dtype=int), None), np.zeros(len(block), dtype=bool)
         if columns.kind == "none" and step_s:
@@ -45,9 +92,11 @@ class FeedTimes:
         return as_index(placed, options.tz), good
 
     def _time_columns(
-        self, block: Block, names: list[str], chosen: str | None
+        self, block: Block, names: list[str], chosen: str | None, form: str
     ) -> TimeColumns | None:
-        if known := self._columns.get(tuple(names)):
+        if form in ("zoned", "local"):
+            return TimeColumns("text", {"date": 0})
+        if known := self._columns.get((form, *names)):
             return known
         if not any(map(any, head := block.rows(100))):
             return None
@@ -62,7 +111,9 @@ class FeedTimes:
         pieced = bool(set(found.columns) - {"date", "clock", "number"})
         sure = len(head) > 1 or len(found.columns) > 1 or found.kind != "text"
         if found.kind != "none" and sure and not (pieced and len(head) < 3):
-            self._columns = {tuple(names): found}
+            if len(self._columns) > _MOST_FORMS:
+                self._columns.clear()
+            self._columns[form, *names] = found
         return found
 
     def _counted(self, rows: int, step_us: int) -> pd.DatetimeIndex:

@@ -1,166 +1,236 @@
 """A detector on a live feed."""
 
 import logging
+import math
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from hubsec.detectors.detector import Detector, conventions_of
-from hubsec.detectors.incidents import log
-from hubsec.detectors.residuals import inputs_of
-from hubsec.detectors.state import read_state, write_state
-from hubsec.errors import some
+from hubsec.errors import HubsecError, InputError, located
 from hubsec.formats.files import PathLike
+from hubsec.formats.tables.conventions import Conventions
 from hubsec.formats.tables.options import TableOptions
+from hubsec.live import state_file
+from hubsec.live.events import Event, health_events, in_order
 from hubsec.live.feeds import Feed
 from hubsec.live.gathering import Gatherer
+from hubsec.live.health import Health, Report
 from hubsec.live.messages import Parser
-from hubsec.live.readings import Samples
-from hubsec.support import Memory
-from hubsec.system.stream import Stream, microseconds
+from hubsec.live.metrics import Status, serving
+from hubsec.live.model_file import ModelFile
+from hubsec.live.scoring import Scoring
+from hubsec.system.stream import Stream, as_index
 
 _log = logging.getLogger("hubsec")
-SILENT_ROWS = 10
-_LEAP_STEPS = 10_000  # a jump ahead this long must be confirmed by the next message
 
 
 class Watcher:
-    """Yields an event when an alarm starts and when it clears, as `detect` would find them.
+    """Runs a detector on a feed. Iterate over it for the events, which are dicts.
 
-    A new cause under a standing alarm is an event too, named "incident".
+    An "alarm" starts, an "incident" adds a cause to it, and it ends with "clear", all as `detect`
+    would find them. Whatever keeps a meter from being watched is logged as a warning.
 
-    A malformed, late or repeated message is skipped, and tallied in `counts`. Silent meters are
-    logged as warnings. With a `state` file, a restart goes on where this run stopped; an event
-    is repeated only if the process died between yielding it and storing that.
+    Parameters
+    ----------
+    detector : Detector, str or Path
+        A fitted detector, or its model file. A file that is replaced is taken up within seconds,
+        and no row is lost.
+    feed : Pipe, Follow, Mqtt or OpcUa
+    state : str or Path, optional
+        With this file, a restart goes on where the run stopped. An event is repeated only if the
+        process died before the next one was asked for.
+    options : TableOptions, optional
+        How to read the messages, where they leave that open.
+    health : bool
+        Also yield those warnings, and their ends, as "health" events.
+    metrics : int or str, optional
+        Serve Prometheus metrics on this port of the loopback address, or on "HOST:PORT".
+    false_alarms : str or float, optional
+        For a model file, a budget in place of its own, such as "1/week".
+
+    Attributes
+    ----------
+    counts : Counter
+        The "rows" that were judged, and the messages that were skipped, by cause.
+
+    Examples
+    --------
+    >>> import io
+    >>> readings = hubsec.simulate("single-hub", hours=1).stream.to_frame()
+    >>> detector = hubsec.train(data=readings[:3000], false_alarms="6/hour")
+    >>> later = readings[3000:3010].to_csv() + readings[3040:3050].to_csv(header=False)
+    >>> watcher = hubsec.Watcher(detector, hubsec.Pipe(io.BytesIO(later.encode())), health=True)
+    >>> [(each["problem"], each["rows"]) for each in watcher if each["event"] == "health"]
+    [('gap', 30)]
     """
 
     def __init__(
         self,
-        detector: Detector,
+        detector: Detector | PathLike,
         feed: Feed,
         *,
         state: PathLike | None = None,
         options: TableOptions | None = None,
+        health: bool = False,
+        metrics: int | str | None = None,
+        false_alarms: str | float | None = None,
     ) -> None:
-        self.counts: Counter[str] = Counter(
-            dict.fromkeys(("rows", "malformed", "late", "repeated"), 0)
+        self.counts = Counter(dict.fromkeys(("rows", "malformed", "late", "repeated"), 0))
+        self._file, self._reloads = None, 0
+        if not isinstance(detector, Detector):
+            self._file = ModelFile(detector, false_alarms)
+            detector = self._file.load()
+        elif false_alarms is not None:
+            raise InputError("false_alarms is for a model file; call set_false_alarms instead")
+        self._feed, self._state = feed, Path(state) if state else None
+        self._options, self._yields_health = options or TableOptions(), health
+        self._metrics, self._scoring, usual = metrics, Scoring(detector), conventions_of(detector)
+        self._gatherer = gatherer = Gatherer(self._options, usual, self.counts, steady=feed.steady)
+        self._health = Health(usual.channels, gatherer.step_us / 1e6, gatherer.patience_us / 1e6)
+        earlier = state_file.Progress(feed, gatherer, self._scoring, self._health, self.counts, {})
+        if self._state and self._state.exists():
+            state_file.restore(self._state, earlier)
+        feed._prepare(usual, self._state)
+        self._parser = self._new_parser(usual)
+        with located(self._state):
+            self._parser.resume(earlier.parsing, self._scoring.row_us)
+        self._status = self._current_status()
+        if self._state:  # an unwritable file should show now, not at the first message
+            state_file.tidy(self._state)
+            state_file.store(self._state, self._progress())
+
+    def _new_parser(self, usual: Conventions) -> Parser:
+        feed, options = self._feed, self._options
+        return Parser(options, usual, self.counts, headless=feed.headless, sources=feed.sources)
+
+    def _progress(self) -> state_file.Progress:
+        parts = self._feed, self._gatherer, self._scoring, self._health
+        return state_file.Progress(*parts, self.counts, self._parser.stored())
+
+    def __iter__(self) -> Iterator[Event]:
+        feed, interruptions = self._feed, self._feed.interruptions
+        with ExitStack() as stack:
+            stack.enter_context(serving(self._metrics, lambda: self._status))
+            batches = feed.batches()
+            stack.callback(getattr(batches, "close", lambda: None))
+            if feed.steady:  # what stood when the last run stopped stands no longer
+                yield from self._delivered(self._judged(self._gatherer.interrupt()), changed=True)
+            for batch in batches:
+                events, before = self._reloaded(), self.counts.copy()
+                if feed.interruptions != interruptions:
+                    interruptions = feed.interruptions
+                    events += self._judged(self._gatherer.interrupt())
+                events += self._judged(self._rows(batch))
+                events += self._checked(len(batch), before)
+                yield from self._delivered(events, changed=bool(batch) or self.counts != before)
+                feed.settled()
+            events = self._judged(self._gatherer.interrupt())
+            reports = [
+                *self._health.gaps([], self._gatherer.zone, math.inf),
+                *self._health.messages(Counter(), self._parser.example, math.inf),
+            ]
+            yield from self._delivered(events + self._reported(reports), changed=True)
+
+    def _rows(self, batch: list[str]) -> Iterator[Stream]:
+        feed, gatherer = self._feed, self._gatherer
+        now = time.monotonic() - feed.lag_s  # a reading that waits in the feed is not overdue
+        for readings in self._parser.parse(batch):
+            yield from gatherer.take(readings, now)
+        if feed.problem and not feed.steady:
+            gatherer.postpone(now)
+        yield from gatherer.due(now)
+        if feed.headless and not feed.problem:
+            yield from gatherer.overdue(now)
+
+    def _judged(self, rows: Iterable[Stream]) -> list[Event]:
+        streams, now = list(rows), time.monotonic()
+        gaps, self._gatherer.gaps = self._gatherer.gaps, []
+        reports = list(self._health.gaps(gaps, self._gatherer.zone, now))
+        for stream in streams:
+            reports += self._health.rows(stream, now)
+        health = self._reported(reports)
+        self.counts["rows"] += sum(map(len, streams))
+        return in_order(
+            health, [each for stream in streams for each in self._scoring.events(stream)]
         )
-        self._detector, self._feed, self._state, self._run = detector, feed, state, detector.start()
-        options, usual = options or TableOptions(), conventions_of(detector)
-        self._parser = Parser(options, usual, self.counts, headless=feed.headless)
-        self._gatherer = Gatherer(options, usual, self.counts)
-        self._missing = np.zeros(len(inputs_of(detector.model)), dtype=np.int64)
-        self._memory: Memory = self._run.memory | {"missing": self._missing}
-        self._unconfirmed: Stream | Samples | None = None
-        if state and Path(state).exists():
-            self._restore(state)
-        self._store()  # an unwritable state file should show now, not at the first message
 
-    def __iter__(self) -> Iterator[dict[str, Any]]:
-        heard, quiet = time.monotonic(), False
-        for batch in self._feed.batches():
-            if batch:
-                heard, quiet = time.monotonic(), False
-                for stream in self._parser.parse(batch):
-                    for part in self._confirmed(stream):
-                        yield from self._events(self._gathered(part))
-                self._store()
-                self._feed.settled()
-            elif (
-                not quiet
-                and (waited := time.monotonic() - heard) > SILENT_ROWS * self._detector.model.step_s
-            ):
-                quiet = True
-                _log.warning("the whole feed has been silent for %.0f s", waited)
-        if self._unconfirmed:
-            yield from self._events(self._gathered(self._unconfirmed))
-        yield from self._events(self._gatherer.finish())
-        self._store()
+    def _checked(self, messages: int, before: Counter[str]) -> list[Event]:
+        """The health of the feed, after a batch of so many messages changed the counts."""
+        feed, health, now = self._feed, self._health, time.monotonic()
+        tally = Counter(messages=messages + feed.skipped.total())
+        self.counts.update(feed.skipped)
+        feed.skipped.clear()
+        doubts = [
+            f'"{name}" is fed from both {places}; choose one with --map'
+            for name, places in self._parser.objects.doubled.items()
+        ]
+        reports = [
+            *health.messages(tally + (self.counts - before), self._parser.example, now),
+            *health.feed(feed.problem, feed.lag_s, now),
+            *health.set("two sources", next(iter(doubts), None), "each channel has one source"),
+        ]
+        return self._reported(reports)
 
-    def _gathered(self, readings: Stream | Samples) -> Stream | None:
-        return self._gatherer.take(readings, int(self._memory["time"][0])) if readings else None
+    def _reloaded(self) -> list[Event]:
+        """Take up the model file, if it has been replaced."""
+        if not self._file or not self._file.has_changed():
+            return []
+        earlier = self._scoring.detector
+        try:
+            detector = self._file.successor(earlier)
+        except HubsecError as error:
+            return self._reported(self._health.set("model", f"{error}; the earlier model goes on"))
+        self._scoring, same_fit = self._scoring.with_model(detector)
+        if (usual := conventions_of(detector)) != conventions_of(earlier):
+            gathered, parsed = self._gatherer.stored(), self._parser.stored()
+            self._gatherer = Gatherer(self._options, usual, self.counts, steady=self._feed.steady)
+            self._gatherer.resume(gathered)
+            self._gatherer.go_on_from(self._scoring.row_us)
+            self._parser = self._new_parser(usual)
+            self._parser.resume(parsed, self._scoring.row_us)
+        how = "the run goes on" if same_fit else "the run starts afresh from the next row"
+        _log.info("%s", text := f"{self._file.path} has been taken up, and {how}")
+        self._health.standing.pop("model", None)
+        self._reloads += 1
+        return self._reported([Report("model", True, text)])
 
-    def _confirmed(self, stream: Stream | Samples) -> Iterator[Stream | Samples]:
-        """Hold back a leap into the future: one wrong clock would make all else look late."""
-        leap = _LEAP_STEPS * self._detector.model.step_s * 1e6
-        while len(stream):
-            times = microseconds(stream.time)
-            if held := self._unconfirmed:
-                self._unconfirmed = None
-                if times[0] > microseconds(held.time)[0] - leap / 2:
-                    yield held
-                else:
-                    self.counts["malformed"] += 1
-            last = self._memory["time"][0] if self.counts["rows"] else times[0]
-            leaps = np.flatnonzero(
-                times > np.maximum.accumulate(np.append(last, times))[:-1] + leap
-            )
-            first = int(leaps[0]) if len(leaps) else len(stream)
-            yield stream[:first]
-            self._unconfirmed, stream = stream[first : first + 1] or None, stream[first + 1 :]
+    def _reported(self, reports: Iterable[Report]) -> list[Event]:
+        if not (reports := list(reports)):
+            return []
+        times = as_index(np.array([self._scoring.row_us]), self._gatherer.zone)
+        return health_events(reports, self._scoring, times[0] if self.counts["rows"] else None)
 
-    def _events(self, stream: Stream | None) -> Iterator[dict[str, Any]]:
-        if not stream:
-            return
-        self.counts["rows"] += len(stream)
-        self._report_silence(stream)
-        standing, last = self._memory["latch"][1] > 0, self._memory["incident"].copy()
-        # An alarm may stand from before incidents were kept; the first one then is no new cause.
-        opened = max(log.opened(self._memory["incidents"]), 1)
-        alarms = self._run.feed(stream)
-        switched, so_far = (
-            np.diff(alarms.alarm, prepend=standing),
-            np.vstack([last, alarms._so_far]),
+    def _delivered(self, events: list[Event], *, changed: bool) -> Iterator[Event]:
+        """Yield the events, and store the run once they have been taken."""
+        self._status = self._current_status()
+        shown = [each for each in events if self._yields_health or each["event"] != "health"]
+        if self._state and shown:
+            with state_file.stored_after(self._state, self._progress()):
+                yield from shown
+        elif self._state and (changed or events):
+            state_file.store(self._state, self._progress())
+        else:
+            yield from shown
+
+    def _current_status(self) -> Status:
+        scoring, health = self._scoring, self._health
+        return Status(
+            score=scoring.score,
+            threshold=scoring.detector.threshold,
+            alarm=scoring.announced,
+            incidents=scoring.incidents,
+            suspects=scoring.suspects,
+            silent=dict(zip(health.channels, health.silent.tolist(), strict=True)),
+            problems=health.problems,
+            counts=self.counts.copy(),
+            missing_rows=health.missing_rows,
+            lag_s=health.lag_s,
+            row_s=scoring.row_us / 1e6 if self.counts["rows"] else None,
+            checked_s=time.time(),
+            reloads=self._reloads,
         )
-        new = alarms.incident > np.maximum.accumulate(np.append(opened, alarms.incident))[:-1]
-        for row in np.flatnonzero(switched | new):
-            verdict = alarms[row]
-            name = ("alarm" if verdict.alarm else "clear") if switched[row] else "incident"
-            yield {
-                "event": name,
-                "time": stream.time[row].isoformat(),
-                "alarm": int(verdict.alarm),
-                "score": verdict.score,
-                "suspects": list(verdict.suspects),
-            } | log.brief(so_far[row + verdict.alarm])  # a clear tells of the row before it
-
-    def _report_silence(self, stream: Stream) -> None:
-        rows = np.arange(len(stream))[:, None]
-        seen = np.where(np.isnan(stream.values), -1 - self._missing, rows)
-        missing = np.vstack([self._missing, rows - np.maximum.accumulate(seen)])
-        changes = np.diff((missing >= SILENT_ROWS) * 1, axis=0)
-        names = np.array(stream.channels, dtype=object)
-        for row in np.flatnonzero(changes.any(axis=1)):
-            for change, text in ((1, f"silent for {SILENT_ROWS} rows"), (-1, "reporting again")):
-                if (which := changes[row] == change).any():
-                    _log.warning("%s: %s: %s", stream.time[row], text, some(names[which]))
-        self._missing[:] = missing[-1]
-
-    def _store(self) -> None:
-        if self._state:
-            feed = {
-                "position": self._feed.position,
-                "header": self._parser.header,
-                "date_order": self._parser.times.date_order,
-                "counts": self.counts,
-            }
-            write_state(self._state, self._detector, self._memory, feed | self._gatherer.stored())
-
-    def _restore(self, state: PathLike) -> None:
-        with read_state(state, self._detector, self._memory) as stored:
-            times = self._parser.times
-            times.latest_us = int(self._memory["time"][0])
-            self._gatherer.resume(stored)
-            if "counts" not in stored:  # it comes from `detect`
-                return
-            self.counts.update({key: int(stored["counts"][key]) for key in self.counts})
-            if position := stored["position"]:
-                inode, offset = int(position["inode"]), max(int(position["offset"]), 0)
-                tail = bytes.fromhex(position["tail"]).hex()
-                self._feed.position = {"inode": inode, "offset": offset, "tail": tail}
-            times.date_order = times.date_order or stored["date_order"]
-            self._parser.parse([stored["header"]] if stored["header"] else [])

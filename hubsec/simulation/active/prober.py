@@ -37,7 +37,7 @@ class Prober:
         self._regulators = probes.sensors[: len(probes.regulator_areas)]
         self._read: list[Floats] = []  # by those, since the last decision
         self._reference: Floats = np.full(len(self._regulators), np.nan)
-        self._suspects = suspicion and suspicion.suspects(0)
+        self._suspects = suspicion.suspects(0) if suspicion else None
 
     def fork(self) -> "Prober":
         twin = copy.copy(self)
@@ -45,7 +45,7 @@ class Prober:
         return twin
 
     def _decide(self, first: int) -> None:
-        self._suspects = self._suspicion and self._suspicion.suspects(first)
+        self._suspects = self._suspicion.suspects(first) if self._suspicion else None
         if self._read:
             read, self._read = np.vstack(self._read), []
             with np.errstate(invalid="ignore"):

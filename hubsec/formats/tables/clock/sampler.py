@@ -34,8 +34,8 @@ class Sampler:
     """Sample and hold. `memory` has all that it carries from one call to the next."""
 
     def __init__(self, clock: Clock, channels: Sequence[str], most_cells: int = MOST_CELLS) -> None:
-        self.clock, self.channels = clock, tuple(channels)
-        self._holds, self._most_cells = clock.holds(channels), most_cells
+        self.channels, self._most_cells = tuple(channels), most_cells
+        self.clock = clock
         self.memory: dict[str, Any] = {
             "standing": np.full(len(channels), np.nan),  # the last value in a finished row,
             "since": np.full(len(channels), NEVER),  # and the time of that row
@@ -44,6 +44,14 @@ class Sampler:
             "open_us": np.full(1, NEVER),
             "finished_us": np.full(1, NEVER),
         }
+
+    @property
+    def clock(self) -> Clock:
+        return self._clock
+
+    @clock.setter
+    def clock(self, clock: Clock) -> None:
+        self._clock, self._holds = clock, clock.holds(self.channels)
 
     def stored(self) -> dict[str, Any]:
         return {"channels": self.channels, "memory": self.memory}
@@ -102,6 +110,19 @@ class Sampler:
     def finish(self) -> Rows:
         """Finish the last row, when nothing more will come."""
         return self._rows(np.zeros(0, int), np.zeros(0, int), np.zeros(0), True)
+
+    def hold_until(self, until_us: int) -> Rows:
+        """Finish the rows after the last one, with no new readings, as far as they end by then."""
+        step, first = self.clock.step_us, self._first_unfinished()
+        last = until_us - self.clock.grace_us if self.memory["open_us"][0] == NEVER else first
+        times = np.arange(first, min(last, first + (step or 0) * _LONGEST_SILENCE), step)
+        if len(times):
+            self.memory["finished_us"][:] = times[-1]
+        return self.hold(times, np.full((len(times), len(self.channels)), np.nan))
+
+    def forget(self, codes: Ints) -> None:
+        """End the holds of these channels."""
+        self.memory["standing"][codes] = np.nan
 
     def _first_unfinished(self) -> int:
         after = self.clock.ticks(self.memory["finished_us"] + self.clock.grace_us + 1)

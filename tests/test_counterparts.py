@@ -154,6 +154,8 @@ def test_a_broker_that_refuses_mqtt_5_is_asked_again_with_3(detector, broker, su
     assert watcher.counts["repeated"] == 0
 
 
+# paho leaves a socket whose handshake has failed to the garbage collector.
+@pytest.mark.filterwarnings("ignore:unclosed <ssl.SSLSocket:ResourceWarning")
 def test_failures_of_tls_and_login_are_named(broker, monkeypatch):
     def refusal(scheme, port, **settings):
         with monkeypatch.context() as patch, pytest.raises(hubsec.InputError) as error:

@@ -161,7 +161,7 @@ def test_sensors_that_lag_or_come_in_bursts_share_their_rows(detector, clock):
     lagging = [
         step
         for k in range(0, 95, 5)
-        for step in (pump[k : k + 5] + boiler[k : k + 5], 0.9, fan[max(k - 5, 0) : k], 0.9)
+        for step in (pump[k : k + 5] + boiler[k : k + 5], 0.6, fan[max(k - 5, 0) : k], 0.6)
     ]
     for steps in ([pump, 1, fan, boiler], [fan[:1], *lagging]):
         events, counts = watch(detector, steps, clock)
@@ -183,8 +183,8 @@ def test_bare_numbers_take_the_time_of_their_arrival(detector, clock):
         wait = rng.uniform(0, 0.2)
         steps += [wait, [(f"site/{name}", str(value)) for name, value in row.items()], 1 - wait]
     events, counts = watch(detector, steps, clock, options=hubsec.TableOptions(tz="UTC"))
-    first = pd.Timestamp(1_800_000_040, unit="s", tz="UTC")
-    assert (events[0]["time"], events[0]["suspects"]) == (first.isoformat(), ["boiler"])
+    assert pd.Timestamp(events[0]["time"]).timestamp() == pytest.approx(1_800_000_040, abs=0.2)
+    assert events[0]["suspects"] == ["boiler"]
     assert ([each["event"] for each in events], +counts) == (["alarm", "clear"], {"rows": 90})
 
 

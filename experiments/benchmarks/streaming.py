@@ -1,6 +1,8 @@
-"""Time and peak memory of `hubsec detect` and `hubsec watch` as the input grows tenfold.
+"""Time and peak memory of `hubsec detect` and `hubsec watch` as the input grows tenfold, and
+`watch` on a broker: its pace, and what it loses when it is killed and the broker restarts.
 
-It writes 1.5 GB of temporary files, and reads the peak from /proc, so it needs Linux.
+It writes 1.5 GB of temporary files, and reads the peak from /proc, so it needs Linux. The last
+two sections start mosquitto on loopback.
 """
 
 import subprocess
@@ -9,6 +11,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import broker_trials
 import numpy as np
 import pandas as pd
 from common import main
@@ -71,5 +74,7 @@ if __name__ == "__main__":
         {
             "detect": lambda: growing("detect", (10**6, 10**7)),
             "watch": lambda: growing("watch", (10**5, 10**6)),
+            "pace": broker_trials.pace,
+            "endurance": broker_trials.endurance,
         },
     )

@@ -140,7 +140,7 @@ class OpcUa(Feed):
 
     def batches(self) -> Iterator[list[str]]:
         dropped = self._dropped
-        self._session.start(self._channels)
+        self._session.start(self._channels, self._step.total_seconds())
         try:
             while not self._session.refusal:
                 batch: list[str] = []

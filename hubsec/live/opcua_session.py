@@ -101,9 +101,9 @@ class Session:
             return "is no node id, such as ns=2;s=Pump.Power or nsu=urn:plant;i=42"
         return None
 
-    def start(self, channels: Mapping[str, str]) -> None:
+    def start(self, channels: Mapping[str, str], step_s: float) -> None:
         """Subscribe to these nodes, each of which is given with its channel."""
-        self._channels = channels
+        self._channels, self._step_s = channels, step_s
         self._stop.clear()
         self._thread = threading.Thread(target=self._keep_connected, name="opcua", daemon=True)
         self._thread.start()
@@ -140,7 +140,11 @@ class Session:
         cause = str(error) or "it does not answer"
         if self._subscribed:
             return f"lost the OPC UA server: {cause}"
-        hints = (hint for codes, hint in _HINTS.items() if any(c in cause for c in codes))
+        hints = [hint for codes, hint in _HINTS.items() if any(c in cause for c in codes)]
+        if not hints and self._given["CERT"] and not isinstance(error, ConnectionRefusedError):
+            hints = [
+                "check that HUBSEC_OPCUA_SERVER_CERT is this server's, and that it trusts _CERT"
+            ]
         return "; ".join([f"cannot connect to {self._url}: {cause}", *hints])
 
     async def _client(self) -> Any:
@@ -207,6 +211,8 @@ class Session:
             results = await subscription.subscribe_data_change(
                 list(map(client.get_node, part)), queuesize=_QUEUED, sampling_interval=0
             )
+            if not self._ever_subscribed:
+                await self._check_pace(client, part)
             pairs = zip(part, results, strict=True)
             unknown += [(self._names[n], r.name) for n, r in pairs if not isinstance(r, int)]
         if unknown:
@@ -217,6 +223,18 @@ class Session:
             _log.warning("the OPC UA server refused the node %s", listed)
         _log.info("subscribed to %d nodes", len(self._channels) - len(unknown))
         return subscription
+
+    async def _check_pace(self, client: Any, ids: list[Any]) -> None:
+        """A node that is sampled less often than rows are due would pass for a steady one."""
+        fastest = self._asyncua.ua.AttributeIds.MinimumSamplingInterval
+        found = await client.read_attributes(list(map(client.get_node, ids)), fastest)
+        slow = [
+            self._channels[self._names[node]]
+            for node, each in zip(ids, found, strict=True)
+            if each.Value and (each.Value.Value or 0) > 1000 * self._step_s
+        ]
+        if slow:
+            _log.warning("the server samples less often than the model's step: %s", some(slow))
 
     def datachange_notification(self, node: Any, _: Any, change: Any) -> None:
         """asyncua calls this by its name."""

@@ -25,6 +25,7 @@ async function start() {
     hostname: "127.0.0.1",
     serverCertificateManager: certificates("server"),
     userCertificateManager: certificates("users"),
+    serverCapabilities: { minSupportedSampleRate: 0 }, // or it merges changes that come quickly
     allowAnonymous: false,
     userManager: { isValidUser: (user, password) => user === "plant" && password === "secret" },
   });

@@ -61,6 +61,7 @@ def test_the_examples_run(language, code, tmp_path, monkeypatch):
         "score_dataset",
         "load_operator",
         "contest",
+        *("defend", "audit", "Watcher", "Pipe", "Mqtt", "OpcUa"),
     ],
 )
 def test_the_docstrings_examples_run(name, tmp_path, monkeypatch):
@@ -68,7 +69,7 @@ def test_the_docstrings_examples_run(name, tmp_path, monkeypatch):
     (example,) = doctest.DocTestFinder(recurse=False).find(
         attrgetter(name)(hubsec), globs={"hubsec": hubsec}
     )
-    outcome = doctest.DocTestRunner().run(example)
+    outcome = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)
     assert outcome.attempted and not outcome.failed
 
 

@@ -209,6 +209,7 @@ JSON = st.recursive(
 STRAYS = [
     "pump,offline",
     "pump,boiler,fan",
+    "time,status,value",
     "42",
     '{"pump": 1}',
     '{"time": "2024-01-02 00:20:00", "pump": 1, "boiler": 1, "fan": 1}',
@@ -237,7 +238,7 @@ def test_no_stray_message_changes_the_alarms(detector, form, strays):
     assert (edges(events), counts["rows"]) == (detected(detector), 90)
 
 
-@pytest.mark.parametrize("stray", STRAYS[:4] + STRAYS[5:], ids=range(8))
+@pytest.mark.parametrize("stray", STRAYS[:5] + STRAYS[6:], ids=range(9))
 def test_a_stray_first_message_does_not_set_the_clock(detector, clock, stray):
     steps = [[("site/pump", stray)], 3, together(scans("time and value"))]
     assert edges(watch(detector, steps, clock)[0]) == detected(detector)

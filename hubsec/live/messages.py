@@ -101,6 +101,9 @@ class Parser:
             row = _split(line, self._separator)
             if self._fits(row, self._names):
                 return [(row[: len(self._names)], self._names)]
+            # One sender's header for single readings must not shut out another's rows.
+            if self._headless and not self._is_wide(self._names) and self._fits(row, self._ordered):
+                return [(row[: len(self._ordered)], self._ordered)]
         separator = self._options.separator or detect_separator(line)
         if self._is_header(row := _split(line, separator)):
             names = list(map(clean_name, row))

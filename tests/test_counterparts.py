@@ -223,7 +223,7 @@ def server(tmp_path_factory):
     with closing(NodeOpcUa(folder, FRAME.columns)) as started:
         started.map = folder / "nodes.csv"
         rows = (f"{name},nsu=urn:plant;s={name}\n" for name in FRAME)
-        started.map.write_text("channel,node\n" + "".join(rows))
+        started.map.write_text("Nodes; of the test server\nchannel,node\n" + "".join(rows))
         started.own = certificate(folder, "hubsec", "URI:urn:example:hubsec")
         started.tell("start")
         yield started

@@ -50,9 +50,11 @@ def _find(name: str, known: Sequence[str], problem: str) -> str:
     return found[0]
 
 
-def _numbered_rows(path: Path) -> tuple[list[tuple[int, list[str]]], str | None]:
+def _numbered_rows(
+    path: Path, separator: str | None = None
+) -> tuple[list[tuple[int, list[str]]], str | None]:
     """The rows that are not blank, each with its line; and the separator."""
-    cells = Cells(Source.of(path), TableOptions())
+    cells = Cells(Source.of(path), TableOptions(separator=separator))
     rows = [(1, cells.header)] if cells.header else []
     for block in cells.blocks():
         rows += zip(block.lines.tolist(), block.rows(len(block)), strict=True)
@@ -142,9 +144,11 @@ def read_sources(
     """
     found: dict[str, tuple[str, str]] = {}
     with reading(path) as source:
-        rows, _ = _numbered_rows(source)
-        keys = [list(map(channel_key, row)) for _, row in rows]
-        headers = [k for k, row in enumerate(keys) if {"channel", kind} <= {*row}]
+        for separator in (None, ",", "\t"):  # the semicolons of node ids can pass for separators
+            rows, _ = _numbered_rows(source, separator)
+            keys = [list(map(channel_key, row)) for _, row in rows]
+            if headers := [k for k, row in enumerate(keys) if {"channel", kind} <= {*row}]:
+                break
         if not headers or len(rows) == headers[0] + 1:
             raise InputError(f"needs a header with channel and {kind}, and a row for each channel")
         header = keys[headers[0]]

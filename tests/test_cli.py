@@ -157,5 +157,5 @@ def test_the_demo(cli, tmp_path):
     assert rows["bias", "strong"]["f_score"] >= 0.95
     assert min(rows["bias", "medium"]["f_score"], rows["stealthy", "strong"]["f_score"]) >= 0.8
     page = (tmp_path / "demo" / "report.html").read_text()
-    assert page.count('src="data:image/png') == page.count("src=") == 4
+    assert page.count('src="data:image/png') == page.count("src=") == 5
     assert "href=" not in page

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,14 @@ from hubsec.system.meters import Meters
 _UNNOTICED = 1e-3  # deviations; a meter that would change by less is left alone
 
 
+def _answer_from(plant: Plant, first: int, sample: int, shares: Floats) -> Floats:
+    return plant.answer(first + sample, shares)
+
+
+def _effects_from(plant: ActivePlant, first: int, sample: int) -> Floats:
+    return plant.step_at(first + sample).effects
+
+
 @dataclass(frozen=True, eq=False)
 class Insight:
     """What such an attacker knows, at the samples by which its attack is timed.
@@ -33,13 +42,10 @@ class Insight:
     @classmethod
     def of(cls, plant: Plant, first: int = 0) -> "Insight":
         """For an attack whose sample 0 is the plant's sample `first`."""
-
-        def answer(sample: int, shares: Floats) -> Floats:
-            return plant.answer(first + sample, shares)
-
+        answer = partial(_answer_from, plant, first)  # not a closure, so environments pickle
         if not isinstance(plant, ActivePlant):
             return cls(answer)
-        return cls(answer, plant.probes, lambda sample: plant.step_at(first + sample).effects)
+        return cls(answer, plant.probes, partial(_effects_from, plant, first))
 
     def __deepcopy__(self, memo: Any) -> "Insight":
         return self

@@ -12,79 +12,187 @@ import gymnasium
 from hubsec.errors import HubsecError, HubsecWarning, InfeasibleError, InputError, SolveError
 
 if TYPE_CHECKING:
+    from hubsec.agents.deep import Dqn, Ppo
+    from hubsec.agents.operator import TrainedOperator
+    from hubsec.agents.sarsa import Sarsa
+    from hubsec.agents.tuning import IpsSarsa
     from hubsec.attacks.attack import Attack
     from hubsec.cases import export_case, list_cases, load_case
     from hubsec.catalogue import load_detector, make_detector
+    from hubsec.defence.audit import Audit
+    from hubsec.defence.loop import Operation
+    from hubsec.detectors.alarms import Alarms, Verdict
+    from hubsec.detectors.autoencoder import Autoencoder
     from hubsec.detectors.detector import Detector
     from hubsec.detectors.evidence import Evidence
+    from hubsec.detectors.maximum import Maximum
+    from hubsec.detectors.neural.detector import Neural
+    from hubsec.detectors.signatures import Signatures
+    from hubsec.detectors.statistical import ChiSquare, Cusum, Glr, WindowedChiSquare
+    from hubsec.detectors.svm import OneClassSvm, Svm
     from hubsec.dispatch.exact import compare_link, solve_dispatch
     from hubsec.dispatch.model import DispatchModel
     from hubsec.dispatch.schedule import Schedule
     from hubsec.dispatch.settings import Solver
-    from hubsec.dispatch.stochastic import solve_uncertain
-    from hubsec.dispatch.swarm import solve_swarm
+    from hubsec.dispatch.stochastic import UncertainDispatch, solve_uncertain
+    from hubsec.dispatch.swarm import SwarmDispatch, solve_swarm
     from hubsec.envs.baselines3 import DetectionVecEnv
     from hubsec.envs.environment import Environment, load_environment
     from hubsec.envs.observation import Quantiser, observe
     from hubsec.evaluation.audit import audit
     from hubsec.evaluation.contest import contest
     from hubsec.evaluation.dataset import write_dataset
-    from hubsec.evaluation.dataset_scores import score_dataset
-    from hubsec.evaluation.defend import defend
-    from hubsec.evaluation.detect import detect
+    from hubsec.evaluation.dataset_scores import DatasetScores, score_dataset
+    from hubsec.evaluation.defend import Defence, defend
+    from hubsec.evaluation.detect import Detection, detect
     from hubsec.evaluation.estimate import estimate
-    from hubsec.evaluation.evaluate import evaluate
+    from hubsec.evaluation.evaluate import Evaluation, evaluate
     from hubsec.evaluation.labels import score_alarms
     from hubsec.evaluation.operators import compare_operators, load_operator, train_operator
-    from hubsec.evaluation.power_flow import power_flow
+    from hubsec.evaluation.power_flow import PowerFlowResult, power_flow
     from hubsec.evaluation.simulate import simulate
+    from hubsec.evaluation.state_estimate import StateEstimate
     from hubsec.evaluation.train import train
     from hubsec.evaluation.upkeep import accept_change, update_model
     from hubsec.expansion.expand import expand
+    from hubsec.expansion.result import ExpansionPlan
     from hubsec.formats.case_file import save_case
     from hubsec.formats.tables.options import TableOptions
     from hubsec.formats.tables.reader import read_table
+    from hubsec.formats.tables.table import MeterTable
     from hubsec.live.feeds import Follow, Pipe
     from hubsec.live.mqtt import Mqtt
     from hubsec.live.opcua import OpcUa
     from hubsec.live.watch import Watcher
-    from hubsec.optimize.priority import priority_selection
-    from hubsec.optimize.salp import salp_swarm
+    from hubsec.optimize.priority import Selection, priority_selection
+    from hubsec.optimize.salp import SwarmResult, salp_swarm
     from hubsec.optimize.unscented import sigma_points
-    from hubsec.planning.harden import harden
-    from hubsec.planning.size import size
+    from hubsec.planning.harden import Hardening, harden
+    from hubsec.planning.size import Sizing, size
     from hubsec.report.demo import demo
     from hubsec.report.results import write_report
     from hubsec.report.studies import run_study
     from hubsec.report.timeline import write_timeline
-    from hubsec.sharing.share import share
+    from hubsec.sharing.share import Shared, share
+    from hubsec.studies.run import StudyResult
+    from hubsec.system.billing import Billing
     from hubsec.system.case import Case
+    from hubsec.system.expansion import Expansion
+    from hubsec.system.general import Carrier, Converter, Demand, Source, Store
+    from hubsec.system.grid import Bus, Connection, Generator, Line, Reserve
+    from hubsec.system.hub import (
+        CHP,
+        Battery,
+        Boiler,
+        Desalination,
+        DesalinationTank,
+        GasSupply,
+        GridWater,
+        Hub,
+        Tank,
+        Transformer,
+    )
+    from hubsec.system.operation import Commitment
+    from hubsec.system.pipes import Pipeline
+    from hubsec.system.planning import Planning
+    from hubsec.system.renewables import PV, Tidal, Wind
+    from hubsec.system.series import Profile
+    from hubsec.system.sharing import Sharing
     from hubsec.system.stream import Stream
+    from hubsec.system.timeline import Timeline
+    from hubsec.system.uncertainty import Uncertainty
 
 __version__ = "0.1.0"
 __all__ = [
+    "CHP",
+    "PV",
+    "Alarms",
     "Attack",
+    "Audit",
+    "Autoencoder",
+    "Battery",
+    "Billing",
+    "Boiler",
+    "Bus",
+    "Carrier",
     "Case",
+    "ChiSquare",
+    "Commitment",
+    "Connection",
+    "Converter",
+    "Cusum",
+    "DatasetScores",
+    "Defence",
+    "Demand",
+    "Desalination",
+    "DesalinationTank",
+    "Detection",
     "DetectionVecEnv",
     "Detector",
     "DispatchModel",
+    "Dqn",
     "Environment",
+    "Evaluation",
     "Evidence",
+    "Expansion",
+    "ExpansionPlan",
     "Follow",
+    "GasSupply",
+    "Generator",
+    "Glr",
+    "GridWater",
+    "Hardening",
+    "Hub",
     "HubsecError",
     "HubsecWarning",
     "InfeasibleError",
     "InputError",
+    "IpsSarsa",
+    "Line",
+    "Maximum",
+    "MeterTable",
     "Mqtt",
+    "Neural",
+    "OneClassSvm",
     "OpcUa",
+    "Operation",
     "Pipe",
+    "Pipeline",
+    "Planning",
+    "PowerFlowResult",
+    "Ppo",
+    "Profile",
     "Quantiser",
+    "Reserve",
+    "Sarsa",
     "Schedule",
+    "Selection",
+    "Shared",
+    "Sharing",
+    "Signatures",
+    "Sizing",
     "SolveError",
     "Solver",
+    "Source",
+    "StateEstimate",
+    "Store",
     "Stream",
+    "StudyResult",
+    "Svm",
+    "SwarmDispatch",
+    "SwarmResult",
     "TableOptions",
+    "Tank",
+    "Tidal",
+    "Timeline",
+    "TrainedOperator",
+    "Transformer",
+    "UncertainDispatch",
+    "Uncertainty",
+    "Verdict",
     "Watcher",
+    "Wind",
+    "WindowedChiSquare",
     "accept_change",
     "audit",
     "compare_link",
@@ -129,53 +237,86 @@ __all__ = [
 ]
 
 _MODULES = {
+    "agents.deep": "Dqn Ppo",
+    "agents.operator": "TrainedOperator",
+    "agents.sarsa": "Sarsa",
+    "agents.tuning": "IpsSarsa",
     "attacks.attack": "Attack",
     "cases": "export_case list_cases load_case",
     "catalogue": "load_detector make_detector",
+    "defence.audit": "Audit",
+    "defence.loop": "Operation",
+    "detectors.alarms": "Alarms Verdict",
+    "detectors.autoencoder": "Autoencoder",
     "detectors.detector": "Detector",
     "detectors.evidence": "Evidence",
+    "detectors.maximum": "Maximum",
+    "detectors.neural.detector": "Neural",
+    "detectors.signatures": "Signatures",
+    "detectors.statistical": "ChiSquare Cusum Glr WindowedChiSquare",
+    "detectors.svm": "OneClassSvm Svm",
     "dispatch.exact": "compare_link solve_dispatch",
     "dispatch.model": "DispatchModel",
     "dispatch.schedule": "Schedule",
     "dispatch.settings": "Solver",
-    "dispatch.stochastic": "solve_uncertain",
-    "dispatch.swarm": "solve_swarm",
+    "dispatch.stochastic": "UncertainDispatch solve_uncertain",
+    "dispatch.swarm": "SwarmDispatch solve_swarm",
     "envs.baselines3": "DetectionVecEnv",
     "envs.environment": "Environment load_environment",
     "envs.observation": "Quantiser observe",
+    "evaluation.audit": "audit",
     "evaluation.contest": "contest",
     "evaluation.dataset": "write_dataset",
-    "evaluation.dataset_scores": "score_dataset",
-    "evaluation.audit": "audit",
-    "evaluation.defend": "defend",
+    "evaluation.dataset_scores": "DatasetScores score_dataset",
+    "evaluation.defend": "Defence defend",
+    "evaluation.detect": "Detection detect",
     "evaluation.estimate": "estimate",
-    "evaluation.evaluate": "evaluate",
-    "evaluation.detect": "detect",
-    "evaluation.train": "train",
-    "evaluation.upkeep": "accept_change update_model",
+    "evaluation.evaluate": "Evaluation evaluate",
     "evaluation.labels": "score_alarms",
     "evaluation.operators": "compare_operators load_operator train_operator",
-    "evaluation.power_flow": "power_flow",
+    "evaluation.power_flow": "PowerFlowResult power_flow",
     "evaluation.simulate": "simulate",
+    "evaluation.state_estimate": "StateEstimate",
+    "evaluation.train": "train",
+    "evaluation.upkeep": "accept_change update_model",
     "expansion.expand": "expand",
-    "formats.case_file": "Case save_case",
+    "expansion.result": "ExpansionPlan",
+    "formats.case_file": "save_case",
     "formats.tables.options": "TableOptions",
     "formats.tables.reader": "read_table",
+    "formats.tables.table": "MeterTable",
     "live.feeds": "Follow Pipe",
     "live.mqtt": "Mqtt",
     "live.opcua": "OpcUa",
     "live.watch": "Watcher",
-    "optimize.priority": "priority_selection",
-    "optimize.salp": "salp_swarm",
+    "optimize.priority": "Selection priority_selection",
+    "optimize.salp": "SwarmResult salp_swarm",
     "optimize.unscented": "sigma_points",
-    "planning.harden": "harden",
-    "planning.size": "size",
+    "planning.harden": "Hardening harden",
+    "planning.size": "Sizing size",
     "report.demo": "demo",
     "report.results": "write_report",
     "report.studies": "run_study",
     "report.timeline": "write_timeline",
-    "sharing.share": "share",
+    "sharing.share": "Shared share",
+    "studies.run": "StudyResult",
+    "system.billing": "Billing",
+    "system.case": "Case",
+    "system.expansion": "Expansion",
+    "system.general": "Carrier Converter Demand Source Store",
+    "system.grid": "Bus Connection Generator Line Reserve",
+    "system.hub": (
+        "Battery Boiler CHP Desalination DesalinationTank GasSupply GridWater Hub Tank Transformer"
+    ),
+    "system.operation": "Commitment",
+    "system.pipes": "Pipeline",
+    "system.planning": "Planning",
+    "system.renewables": "PV Tidal Wind",
+    "system.series": "Profile",
+    "system.sharing": "Sharing",
     "system.stream": "Stream",
+    "system.timeline": "Timeline",
+    "system.uncertainty": "Uncertainty",
 }
 
 if not TYPE_CHECKING:

@@ -49,7 +49,19 @@ DetectorLike: TypeAlias = Any
 
 
 class Recipe(Definition):
-    """A detector and its settings. `name` is what tables call it."""
+    """A detector and its settings.
+
+    Parameters
+    ----------
+    detector : str
+        A built-in name, or "MODULE:CLASS".
+    name : str, optional
+        What tables call it.
+    false_alarms : str or float, optional
+        Its budget, such as "1/week"; by default the environment's.
+    settings : dict, optional
+        The detector's own parameters.
+    """
 
     detector: Name
     name: Name | None = None
@@ -157,7 +169,25 @@ def make_detector(
 
 
 def load_detector(path: PathLike) -> Detector:
-    """Read a model file. A detector of your own class needs that class imported first."""
+    """Read a model file. Nothing in it is imported or run.
+
+    Parameters
+    ----------
+    path : str or Path
+        What `Detector.save` or `hubsec train` wrote. For a detector of your own class, import that
+        class first.
+
+    Returns
+    -------
+    Detector
+
+    Examples
+    --------
+    >>> hub = hubsec.Environment(case="single-hub", calibration_days=1, false_alarms="4/day")
+    >>> hubsec.make_detector("cusum").fit(hub).save("hub.hubsec")
+    >>> hubsec.load_detector("hub.hubsec").false_alarms_per_day
+    4.0
+    """
     if _holds_an_agent(path):
         raise InputError(f"{path}: {_PICKLED}")
     return Detector.load(path)

@@ -8,23 +8,62 @@ from typing import Any
 
 
 class HubsecError(Exception):
-    """Root of every hubsec error. Its message is written for the user."""
+    """Root of every hubsec error. Its message is written for the user.
+
+    Examples
+    --------
+    >>> try:
+    ...     hubsec.load_case("smart-iland")
+    ... except hubsec.HubsecError as error:
+    ...     print(error)
+    smart-iland: no such file or built-in case; did you mean "smart-island"?
+    """
 
 
 class InputError(HubsecError, ValueError):
-    """A file, value or name that cannot be used. Commands exit with 2."""
+    """A file, value or name that cannot be used. Commands exit with 2.
+
+    Examples
+    --------
+    >>> hubsec.Solver(gap=2)
+    Traceback (most recent call last):
+    hubsec.errors.InputError: gap is 2, but must be at most 1
+    """
 
 
 class SolveError(HubsecError):
-    """An optimisation that gave no usable answer. Commands exit with 3."""
+    """An optimisation that gave no usable answer. Commands exit with 3.
+
+    Examples
+    --------
+    >>> issubclass(hubsec.InfeasibleError, hubsec.SolveError)
+    True
+    """
 
 
 class InfeasibleError(SolveError):
-    """No schedule meets all the limits."""
+    """No schedule meets all the limits. The message names those that are in the way.
+
+    Examples
+    --------
+    >>> diesel = hubsec.Generator(name="diesel", bus="site", capacity_mw=3, cost_per_mwh=250)
+    >>> case = hubsec.Case(buses=[{"name": "site", "demand_mw": 4}], generators=[diesel])
+    >>> hubsec.solve_dispatch(case)
+    Traceback (most recent call last):
+    hubsec.errors.InfeasibleError: case is infeasible:
+      bus "site" lacks up to 1 MW of electricity in hours ...
+    """
 
 
 class HubsecWarning(UserWarning):
-    """The work went on, but the user should know something about it."""
+    """The work went on, but the user should know something about it.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=hubsec.HubsecWarning):
+    ...     plan = hubsec.solve_dispatch("single-hub")  # any doubt would now stop the program
+    """
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

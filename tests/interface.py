@@ -15,6 +15,10 @@ from hubsec.cli import app
 from hubsec.studies.run import KINDS
 
 PINNED = Path(__file__).parent / "released" / "interface.txt"
+# Users are given these and never make them, so their constructors may change.
+RESULTS = """Alarms Audit DatasetScores Defence Detection Evaluation ExpansionPlan Hardening MeterTable
+Operation PowerFlowResult Selection Shared Sizing StateEstimate StudyResult SwarmDispatch SwarmResult
+TrainedOperator UncertainDispatch Verdict""".split()  # noqa: SIM905
 
 
 def pinned():
@@ -71,17 +75,32 @@ def _python():
         item = getattr(hubsec, name)
         if not isinstance(item, type):
             yield from _signature(name, item)
-            result = inspect.signature(item).return_annotation
-            if isinstance(result, type) and result.__module__.startswith("hubsec"):
-                yield from _members(result)
             continue
-        yield from _members(item)
-        if issubclass(item, BaseModel):
+        yield f"python {name}"
+        if issubclass(item, hubsec.Detector) and item is not hubsec.Detector:
+            yield from (f"python {name}({key}) setting" for key in item.Settings.model_fields)
+        elif issubclass(item, BaseModel):
+            if item.__module__.startswith("hubsec.system") and item is not hubsec.Case:
+                continue  # a part of a case has only its keys, which are listed under the case
+            yield from _members(item)
             yield from _keys(name, item)
-        if issubclass(item, BaseModel | BaseException):
-            yield f"python {name}"
-        else:
-            yield from _signature(name, item)
+        elif not issubclass(item, BaseException):
+            yield from _members(item)
+            if name not in RESULTS:
+                yield from _signature(name, item)
+
+
+def _spelled_out():
+    """Functions that took any key of a table as `**keywords` must take each of them by name."""
+    for name, keywords, table in (
+        ("size", "terms", hubsec.Planning),
+        ("harden", "terms", hubsec.Planning),
+        ("share", "terms", hubsec.Sharing),
+        ("simulate", "attack_settings", hubsec.Attack),
+        ("defend", "attack_settings", hubsec.Attack),
+    ):
+        if table.model_fields.keys() <= inspect.signature(getattr(hubsec, name)).parameters.keys():
+            yield f"python {name}({keywords}) variadic keyword, required"
 
 
 def _flags(name, command):
@@ -96,6 +115,7 @@ def _flags(name, command):
 
 def current():
     lines = {*_python(), *_flags("hubsec", typer.main.get_command(app)), *_keys("Recipe", Recipe)}
+    lines |= set(_spelled_out())
     lines |= {line for kind, study in KINDS.items() for line in _keys(f"{kind} study", study)}
     lines |= {f"environment {name}" for name in gymnasium.registry if name.startswith("hubsec/")}
     return (

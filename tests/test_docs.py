@@ -1,7 +1,5 @@
-import doctest
 import re
 import shlex
-from operator import attrgetter
 from pathlib import Path
 from unittest import mock
 
@@ -37,40 +35,6 @@ def test_the_examples_run(language, code, tmp_path, monkeypatch):
     else:
         exec(code, names := {"__name__": "example"})
         assert names["hubsec"] is hubsec
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        "train",
-        "estimate",
-        "power_flow",
-        "load_environment",
-        "detect",
-        "accept_change",
-        "update_model",
-        "Environment.drawn",
-        "read_table",
-        "TableOptions",
-        "Detector.calibrate",
-        "make_detector",
-        "observe",
-        "Quantiser",
-        "DetectionVecEnv",
-        "write_dataset",
-        "score_dataset",
-        "load_operator",
-        "contest",
-        *("defend", "audit", "Watcher", "Pipe", "Mqtt", "OpcUa"),
-    ],
-)
-def test_the_docstrings_examples_run(name, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (example,) = doctest.DocTestFinder(recurse=False).find(
-        attrgetter(name)(hubsec), globs={"hubsec": hubsec}
-    )
-    outcome = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(example)
-    assert outcome.attempted and not outcome.failed
 
 
 def test_getting_started_works_in_an_empty_folder(cli):

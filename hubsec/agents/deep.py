@@ -138,10 +138,32 @@ class _Agent(Maximum):
 
 
 class Dqn(_Agent):
-    """A deep Q-network.
+    """`dqn`: a deep Q-network from Stable-Baselines3, which learns when to raise the alarm.
 
-    Its values level off once an attack is certain, so they cannot rank the rarest rows. The
-    score is instead how far the evidence could shrink before the agent would wait.
+    Its values level off once an attack is certain, so they cannot rank the rarest rows. The score
+    is instead how far the evidence could shrink before the agent would wait.
+
+    Parameters
+    ----------
+    observation : {"continuous", "meters"}, optional
+        That of `Detection-v0`, or of `Detection-v1`.
+    steps : int, optional
+        The number of steps that it learns from.
+    delay_cost : float, optional
+        The cost of each sample of delay, where a false alarm costs 1.
+    discount : float, optional
+        That of future costs, per sample.
+    learning_rate : float, optional
+        At the start. It falls to a twentieth.
+    hidden : list of int, optional
+        The widths of the hidden layers.
+    false_alarms : str or float, optional
+        The budget, such as "1/week", or a number a day. By default that of the environment or the
+        data.
+
+    Examples
+    --------
+    >>> detector = hubsec.Dqn(observation="meters")
     """
 
     name = "dqn"
@@ -165,7 +187,30 @@ class Dqn(_Agent):
 
 
 class Ppo(_Agent):
-    """Proximal policy optimisation."""
+    """`ppo`: proximal policy optimisation from Stable-Baselines3, likewise.
+
+    Parameters
+    ----------
+    observation : {"continuous", "meters"}, optional
+        That of `Detection-v0`, or of `Detection-v1`.
+    steps : int, optional
+        The number of steps that it learns from.
+    delay_cost : float, optional
+        The cost of each sample of delay, where a false alarm costs 1.
+    discount : float, optional
+        That of future costs, per sample.
+    learning_rate : float, optional
+        At the start. It falls to a twentieth.
+    hidden : list of int, optional
+        The widths of the hidden layers.
+    false_alarms : str or float, optional
+        The budget, such as "1/week", or a number a day. By default that of the environment or the
+        data.
+
+    Examples
+    --------
+    >>> detector = hubsec.Ppo(observation="meters")
+    """
 
     name = "ppo"
 

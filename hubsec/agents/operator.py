@@ -71,7 +71,13 @@ class TrainedOperator:
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        """Read what `save` wrote, as `load_operator` does."""
+        """Read what `save` wrote, as `load_operator` does.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file.
+        """
         with read_archive(path, "operator") as stored:
             seen, set_ = (tuple(map(str, stored[f"{k}_names"])) for k in ("observation", "action"))
             mean, scale = (shaped(stored[key], len(seen)) for key in ("mean", "scale"))

@@ -21,7 +21,7 @@ _LEAST_COST = 1e-9
 
 
 class SarsaSettings(Definition):
-    """The rate starts as a running mean's, 1/n, and falls no lower than `learning_rate`."""
+    """The settings of `Sarsa`."""
 
     learning_rate: Annotated[float, Field(strict=True, gt=0, le=1)] = 0.002
     delay_cost: Positive = 0.2
@@ -125,7 +125,30 @@ def pattern_margins(patterns: Floats, feature: Floats, before: Floats | None = N
 
 
 class Sarsa(Detector):
-    """A table of costs over quantised residuals. The false-alarm budget picks where it stops."""
+    """`sarsa`: a table of costs over quantised residuals, learned by SARSA (Kurt et al. 2019).
+
+    The false-alarm budget picks where it stops.
+
+    Parameters
+    ----------
+    learning_rate : float, optional
+        The rate starts as a running mean's, 1/n, and falls no lower than this.
+    delay_cost : float, optional
+        The cost of each sample of delay, where a false alarm costs 1.
+    exploration : float, optional
+        The chance of a random action while it learns.
+    episodes : int, optional
+        The number of episodes that it learns from.
+    quantiser : Quantiser, optional
+        How the evidence becomes a state.
+    false_alarms : str or float, optional
+        The budget, such as "1/week", or a number a day. By default that of the environment or the
+        data.
+
+    Examples
+    --------
+    >>> detector = hubsec.Sarsa(quantiser={"feature": "shift-4", "levels": (3.0, 4.0, 5.0)})
+    """
 
     name = "sarsa"
     Settings = SarsaSettings

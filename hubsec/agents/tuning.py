@@ -97,14 +97,26 @@ class Tuning:
 
 
 class IpsSarsa(Sarsa):
-    """Tunes the learning rate, as the paper does, and also the delay cost and the quantiser.
-
-    With `search = "rate"` it tunes the rate alone. With "random" it tries as many settings as the
-    selection did, at random instead. `learned["tuning"]` records the outcome.
+    """`ips-sarsa`: `Sarsa`, with its settings chosen by intelligent priority selection.
 
     A table has few distinct costs, and those of rare states are mostly chance, so a threshold on
     them can pass over the strongest attacks. The score is instead the margin by which the last
-    samples meet a pattern on which the table stops. It is continuous, and grows with the evidence.
+    samples meet a pattern on which the table stops. `learned["tuning"]` records the search.
+
+    Parameters
+    ----------
+    search : {"ips", "random", "rate"}, optional
+        "ips" tunes the learning rate, the delay cost and the quantiser. "rate" tunes the rate
+        alone, as the paper does. "random" tries as many settings as "ips" did, at random.
+    learning_rate, delay_cost, exploration, episodes, quantiser : optional
+        As for `Sarsa`.
+    false_alarms : str or float, optional
+        The budget, such as "1/week", or a number a day. By default that of the environment or the
+        data.
+
+    Examples
+    --------
+    >>> as_in_the_paper = hubsec.IpsSarsa(search="rate")
     """
 
     name = "ips-sarsa"

@@ -57,18 +57,60 @@ def _range(value: Any) -> Any:
 
 
 class Attack(Definition):
-    """False data on some meters for some time (Eq. 26 of Alnowibet et al. 2021).
+    """A false data injection attack on some meters for some time (Eq. 26 of Alnowibet et al.).
 
-    `meters` (in which * stands for any text) and `carrier` say which meters may be hit, and
-    `count` how many: by default all that `meters` names, or else one to three at random.
-    `strength` is in noise deviations. `size`, a number or a range in the meters' own unit,
-    replaces it, as does `share` of the reading for scaling. With `redraw`, size and sign are
-    drawn anew at each sample. `plus` adds further attacks, timed from this one's onset.
+    Parameters
+    ----------
+    kind : str
+        "bias", "scaling", "ramp", "noise", "freeze", "replay" and "dropout" falsify meters one by
+        one. "load-redistribution", "stealthy", "stealthy-ramp", "coordinated" and
+        "coordinated-ramp" keep the plant's equations. "mimic" imitates a step in demand with the
+        true plant's answer to it.
+    strength : str or float, optional
+        In noise deviations; "weak", "medium" and "strong" are 1, 3 and 10.
+    meters : list of str, optional
+        The meters that may be hit. In a name, * stands for any text.
+    carrier : str, optional
+        The carrier whose meters may be hit.
+    count : int or str, optional
+        How many are hit, or "all". By default all that `meters` names, or else one to three at
+        random.
+    onset_s : float, optional
+        When it begins, in seconds.
+    duration_s : float, optional
+        How long it lasts, in seconds; by default to the end.
+    ramp_s : float, optional
+        How long it takes to reach its size, in seconds.
+    sign : {1, -1}, optional
+        Whether readings rise or fall; by default at random.
+    size : float or (float, float), optional
+        A size or a range of sizes in the meters' own unit, in place of `strength`.
+    share : float, optional
+        For scaling: the change as a share of the reading, in place of `strength`.
+    redraw : bool, optional
+        For a bias: size and sign are drawn anew at each sample.
+    plus : list of Attack, optional
+        Further attacks, timed from this one's onset.
+    name : str, optional
+        What tables call it.
+    knowledge : {"exact", "dc", "probes"}, optional
+        On an AC plant, an attacker who knows only "dc" keeps the DC equations. With "probes", a
+        mimic also estimates an active defence's secret.
+    model_error : float, optional
+        On an AC plant: the attacker's data on each line is off by up to this share.
 
-    On an AC plant, the kinds that keep the equations keep those of AC power flow, unless the
-    attacker's `knowledge` is "dc", or each line's data is off by up to the share `model_error`.
-    "mimic" imitates a step in demand with the true plant's answer to it, or a drift if it has a
-    `ramp_s`. With the `knowledge` "probes", it also estimates an active defence's secret.
+    Attributes
+    ----------
+    deviations : float
+        The strength as a number.
+    label, strength_label : str
+        What tables call the attack, and its strength.
+
+    Examples
+    --------
+    >>> attack = hubsec.Attack(kind="bias", meters=["hub.heat_demand"], onset_s=60, duration_s=30)
+    >>> int(hubsec.simulate("single-hub", attack, hours=0.05).labels.sum())
+    30
     """
 
     kind: Kind

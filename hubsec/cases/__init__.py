@@ -17,7 +17,18 @@ _FILES = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.toml"
 
 
 def list_cases() -> dict[str, str]:
-    """The built-in cases' names, each with a line on what it is."""
+    """Return the built-in cases.
+
+    Returns
+    -------
+    dict
+        A line on each case, by its name.
+
+    Examples
+    --------
+    >>> "smart-island" in hubsec.list_cases()
+    True
+    """
     return {n: tomllib.loads(path.read_text("utf-8"))["description"] for n, path in _FILES.items()}
 
 
@@ -62,6 +73,20 @@ def load_case(case: CaseLike, *, dc_model: DcModel | None = None) -> Case:
 
 
 def export_case(name: str, path: PathLike) -> None:
-    """Write a built-in case as commented TOML, ready to edit."""
+    """Write a built-in case as commented TOML, ready to edit.
+
+    Parameters
+    ----------
+    name : str
+        One of `list_cases`.
+    path : str or Path
+        The file to write.
+
+    Examples
+    --------
+    >>> hubsec.export_case("single-hub", "mine.toml")
+    >>> hubsec.load_case("mine.toml").hubs[0].name
+    'hub'
+    """
     choose("built-in case", name, _FILES)
     write_text(path, _FILES[name].read_text("utf-8"))

@@ -20,18 +20,34 @@ _SMALL = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class Audit:
-    """`table` has each meter's `security_index`, whether that is `proven` least, and an `attack`.
+    """Which meters can be falsified without breaking any equation, and what would stop that.
 
-    The index is the fewest meters, itself included, that must be held to falsify it without
-    breaking any equation; it is infinite where the protected meters make that impossible.
-    Protecting the meters in `protect` makes it impossible everywhere, and no smaller set that
-    includes those protected already does.
+    All of it holds with the `movable` devices moved in secret, again and again.
 
-    All of that holds with the `movable` devices moved in secret, again and again.
-    `unseen_directions` counts the independent changes of the grid's angles that pass under DC
-    power flow: with the reactances "fixed", "moved_once" and "moved_repeatedly". `devices_to_add`
-    lists further devices in the order in which to make them movable, each with the number of
-    meters whose least attack it is the first to expose.
+    Attributes
+    ----------
+    table : DataFrame
+        By meter: its `security_index`, whether that is `proven` least, and such an `attack`.
+    security_index : dict of int or None
+        By meter: the fewest meters, itself included, that an attacker must hold. It is None, or
+        infinite in the table, where the protected meters make that impossible.
+    protect : tuple of str
+        Protecting these meters makes it impossible everywhere. No smaller set does that includes
+        those protected already.
+    movable : tuple of str
+        The devices that an active defence can move.
+    unseen_directions : dict of int
+        The number of independent changes of the grid's angles that pass under DC power flow, with
+        the reactances "fixed", "moved_once" and "moved_repeatedly".
+    devices_to_add : DataFrame
+        Further devices in the order in which to make them movable, each with the number of meters
+        whose least attack it is the first to expose.
+
+    Examples
+    --------
+    >>> found = hubsec.audit("single-hub")
+    >>> found.security_index["hub.heat_demand"] > 1 and len(found.protect) > 0
+    True
     """
 
     table: pd.DataFrame
@@ -48,6 +64,7 @@ class Audit:
         }
 
     def summary(self) -> dict[str, Any]:
+        """What `hubsec audit --json` prints."""
         unproven = self.table.index[~self.table["proven"]]
         return {
             "security_index": self.security_index,

@@ -38,11 +38,36 @@ _TRACE_ROWS = 10_000
 
 @dataclass(frozen=True, eq=False)
 class Operation:
-    """A settled run. `planned` joins the first step of each plan, on the demands believed.
+    """One settled run of the closed loop.
 
-    `true`, `reported` and `restored` are the meters' readings, thinned out for plotting;
-    `alarm` and `attacked` have every sample. `events` lists when meters were distrusted and
-    trusted again.
+    Attributes
+    ----------
+    realised_cost : float
+        The total of the bill.
+    bill : DataFrame
+        Every cost, as a row of item, kind, carrier, party and cost.
+    planned : Schedule
+        The first step of each plan, on the demands that the operator believed.
+    actual : Schedule
+        What really flowed.
+    unserved : dict of float
+        By carrier: the demand that was not met, in MWh or m3.
+    violations : DataFrame
+        The limits that the true flows passed.
+    true, reported, restored : DataFrame
+        The meters' readings, thinned out for plotting.
+    alarm, attacked : ndarray
+        For every sample, whether it was in alarm and under attack.
+    falsified : tuple of str
+        The meters that the attack changed.
+    events : DataFrame
+        When meters were distrusted, and trusted again.
+
+    Examples
+    --------
+    >>> hub = hubsec.Environment(case="single-hub", calibration_days=1, false_alarms="4/day")
+    >>> hubsec.defend(hub, "heat").defended.falsified
+    ('hub.heat_demand',)
     """
 
     bill: pd.DataFrame
@@ -63,6 +88,7 @@ class Operation:
         return float(self.bill["cost"].sum())
 
     def summary(self) -> dict[str, Any]:
+        """Realised and scheduled costs by carrier, unserved demand and violations."""
         return {
             "realised": totals(self.bill, "carrier"),
             "scheduled": self.planned.cost,

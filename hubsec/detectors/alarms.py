@@ -12,7 +12,25 @@ from hubsec.support import Bools, Floats, Ints
 
 
 class Verdict(NamedTuple):
-    """One sample's result. `suspects` is empty unless there is an alarm."""
+    """One sample's result, from `Detector.update`.
+
+    Attributes
+    ----------
+    score : float
+        Higher is more suspicious.
+    alarm : bool
+        Whether the sample is in alarm.
+    suspects : tuple of str
+        The meters that are likeliest falsified. It is empty unless there is an alarm.
+
+    Examples
+    --------
+    >>> hub = hubsec.Environment(case="single-hub", calibration_days=1, false_alarms="4/day")
+    >>> detector = hubsec.make_detector().fit(hub)
+    >>> attacked = hubsec.simulate(hub, "bursts", hours=0.05, meters=["hub.heat_demand"])
+    >>> detector.update(attacked.stream.time[0], attacked.stream.values[0]).alarm
+    False
+    """
 
     score: float
     alarm: bool
@@ -21,16 +39,32 @@ class Verdict(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Alarms:
-    """One result for each row of a stream.
+    """One result for each row of a stream, from `Detector.detect`. `alarms[row]` is a `Verdict`.
 
     Attributes
     ----------
-    time, score, alarm : array
-        The rows' times, their scores, and whether each is in alarm.
-    ranked : array
-        The suspects as positions in `channels`, likeliest first, padded with -1.
-    expected : array
+    time : DatetimeIndex
+        The time of each row.
+    score : ndarray
+        Each row's score. Higher is more suspicious.
+    alarm : ndarray
+        Whether each row is in alarm.
+    incident : ndarray
+        For each row, the `id` of the newest incident that its alarm belongs to, or 0.
+    channels : tuple of str
+        The model's channels.
+    ranked : ndarray
+        Each row's suspects as positions in `channels`, likeliest first, padded with -1.
+    expected : ndarray
         Rows by `channels`: what the model expected, in each channel's unit, or NaN.
+
+    Examples
+    --------
+    >>> hub = hubsec.Environment(case="single-hub", calibration_days=1, false_alarms="4/day")
+    >>> detector = hubsec.make_detector().fit(hub)
+    >>> attacked = hubsec.simulate(hub, "bursts", hours=0.05, meters=["hub.heat_demand"])
+    >>> detector.detect(attacked.stream)[90].suspects[0]
+    'hub.heat_demand'
     """
 
     time: pd.DatetimeIndex
@@ -100,6 +134,13 @@ class Alarms:
 
     @staticmethod
     def join(pieces: Sequence["Alarms"]) -> "Alarms":
+        """Put the results of one run together.
+
+        Parameters
+        ----------
+        pieces : list of Alarms
+            Those of its pieces, in order.
+        """
         first = pieces[0]
         score, alarm, ranked, expected, so_far = (
             np.concatenate([getattr(piece, name) for piece in pieces])

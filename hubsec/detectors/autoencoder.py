@@ -13,7 +13,24 @@ from hubsec.system.definition import Count, Definition, Positive
 
 
 class Autoencoder(Detector):
-    """Learns in torch to rebuild attack-free features through a narrow middle layer."""
+    """`autoencoder`: learns to rebuild attack-free features. A row scores by its error.
+
+    Parameters
+    ----------
+    hidden, code : int, optional
+        The widths of the outer layers, and of the narrow middle one.
+    updates : int, optional
+        The number of gradient steps.
+    learning_rate : float, optional
+        That of the optimiser.
+    false_alarms : str or float, optional
+        The budget, such as "1/week", or a number a day. By default that of the environment or the
+        data.
+
+    Examples
+    --------
+    >>> detector = hubsec.Autoencoder(code=4)
+    """
 
     name = "autoencoder"
 

@@ -58,8 +58,49 @@ def as_training(source: Source, seed: int) -> Training:
 class Detector:
     """A residual model plus a stopping rule, with a threshold set by a false-alarm budget.
 
-    The residual model comes from `fit`. A subclass is the rule: it implements `judge`, and if
-    it needs them `Settings`, `learn` and `begin`. Whatever it puts in `learned` is saved.
+    The residual model comes from `fit`. A subclass is the rule: it implements `judge`, and if it
+    needs them `Settings`, `learn` and `begin`.
+
+    Parameters
+    ----------
+    false_alarms : str or float, optional
+        The budget, such as "1/week", or a number a day. By default that of the environment or the
+        data.
+    **settings
+        The fields of the subclass's `Settings`.
+
+    Attributes
+    ----------
+    name : str
+        What recipes and model files call the class.
+    label : str
+        What tables call this detector.
+    Settings : type
+        The class that validates the settings.
+    learns_from_attacks : bool
+        Whether `learn` reads example attacks.
+    learned : dict
+        The rule's own numbers, text and arrays. They are saved with it.
+    is_fitted : bool
+        Whether it can score yet.
+    model : ResidualModel
+        The residual model, with its `channels`.
+    calibration : Calibration
+        The alarms of attack-free data at each threshold.
+    false_alarms_per_day : float
+        The budget.
+    threshold : float
+        A score above this raises an alarm.
+
+    Examples
+    --------
+    >>> class Largest(hubsec.Detector):
+    ...     def judge(self, evidence, memory):
+    ...         return abs(evidence.residuals).max(axis=1)
+    >>> hub = hubsec.Environment(case="single-hub", calibration_days=1, false_alarms="4/day")
+    >>> attacked = hubsec.simulate(hub, "bursts", hours=0.05)
+    >>> len(Largest().fit(hub).detect(attacked.stream).intervals())
+    2
     """
 
     name: ClassVar[str]
@@ -89,14 +130,34 @@ class Detector:
         self._clean_scores: Floats | None = None  # to calibrate on, if `learn` has made its own
 
     def learn(self, training: Training) -> None:
-        """Fill `learned` with numbers, text and arrays. Seed all chance from `training.seed`."""
+        """Fill `learned` with numbers, text and arrays. By default there is nothing to learn.
+
+        Parameters
+        ----------
+        training : Training
+            Attack-free evidence and example attacks. Draw all chance from its `seed`.
+        """
 
     def begin(self, width: int) -> Memory:
-        """The arrays that `judge` carries from row to row, for residuals of `width` columns."""
+        """Return the arrays that `judge` carries from row to row. By default there are none.
+
+        Parameters
+        ----------
+        width : int
+            The number of columns of the residuals.
+        """
         return {}
 
     def judge(self, evidence: Evidence, memory: Memory) -> Floats:
-        """Score each row from that row and earlier ones. Higher is more suspicious."""
+        """Return a score for each row, from that row and earlier ones. Higher is more suspicious.
+
+        Parameters
+        ----------
+        evidence : Evidence
+            The next rows of a run.
+        memory : dict
+            What `begin` returned. Change it to carry state to the next call.
+        """
         raise NotImplementedError
 
     def _weigh(self, evidence: Evidence, memory: Memory) -> tuple[Floats, Evidence]:
@@ -104,14 +165,28 @@ class Detector:
         return self.judge(evidence, memory), evidence
 
     def adapt(self, training: Training) -> None:
-        """For `calibrate`: renew those parts of `learned` that belong to one plant."""
+        """For `calibrate`: renew those parts of `learned` that belong to one plant.
+
+        Parameters
+        ----------
+        training : Training
+            The other plant's data.
+        """
 
     def _detail(self, width: int) -> Detail:
         """How much of the evidence `judge` reads."""
         return FULL
 
     def fit(self, source: Source, *, seed: int = 0) -> Self:
-        """Learn from an environment or from attack-free readings, and set the threshold."""
+        """Learn the residual model and the rule, set the threshold, and return the detector.
+
+        Parameters
+        ----------
+        source : Environment, Stream or DataFrame
+            A plant, or its attack-free readings.
+        seed : int, optional
+            Fixes everything that is random.
+        """
         fit_together([self], as_training(source, seed))
         return self
 
@@ -171,11 +246,23 @@ class Detector:
         self._fitted, self._threshold = (model, calibration, rate), calibration.threshold(rate)
 
     def share_model(self, model: ResidualModel) -> None:
-        """Swap in an equal residual model, so that several detectors compute residuals once."""
+        """Swap in an equal residual model, so that several detectors compute residuals once.
+
+        Parameters
+        ----------
+        model : ResidualModel
+            Another detector's, fitted to the same data.
+        """
         self._adopt(model, self.calibration, self.false_alarms_per_day)
 
     def set_false_alarms(self, budget: str | float) -> Self:
-        """Move the threshold to another budget, such as "1/week", without retraining."""
+        """Move the threshold to another budget without retraining, and return the detector.
+
+        Parameters
+        ----------
+        budget : str or float
+            Such as "1/week", or a number a day.
+        """
         self.budget = per_day(budget)
         if self.is_fitted:
             self._adopt(self.model, self.calibration, self.budget)
@@ -187,7 +274,13 @@ class Detector:
         return Run(self)
 
     def detect(self, readings: Readings) -> Alarms:
-        """Scores, alarms and suspects for a whole stream, from a fresh start."""
+        """Return the scores, alarms and suspects of a whole stream, from a fresh start.
+
+        Parameters
+        ----------
+        readings : Stream or DataFrame
+            Rows in time order, with a column for each channel of the model in its own unit.
+        """
         return self.start().feed(as_stream(readings))
 
     def score(self, readings: Readings) -> Floats:
@@ -210,7 +303,15 @@ class Detector:
         return scores_of(self, as_stream(readings))
 
     def update(self, time: datetime | str, readings: Mapping[str, float] | ArrayLike) -> Verdict:
-        """Take one sample: by channel name, or in the order of `model.channels`."""
+        """Take the next sample, and return its verdict.
+
+        Parameters
+        ----------
+        time : datetime or str
+            When it was read.
+        readings : dict of float or array_like
+            By channel name, or in the order of `model.channels`.
+        """
         given: Any = readings
         named = hasattr(given, "keys")
         channels = tuple(given.keys()) if named else inputs_of(self.model)
@@ -224,7 +325,13 @@ class Detector:
         self._online = None
 
     def save(self, path: PathLike) -> None:
-        """Write a versioned archive that holds data only."""
+        """Write a model file: a versioned archive that holds data only.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file, whose name should end in `.hubsec`.
+        """
         model, calibration, rate = self._require_fit()
         content = {
             "detector": self.name,
@@ -244,7 +351,13 @@ class Detector:
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        """Read what `save` wrote. Nothing in the file is imported or run."""
+        """Read what `save` wrote. Nothing in the file is imported or run.
+
+        Parameters
+        ----------
+        path : str or Path
+            The model file.
+        """
         with read_archive(path, "model") as stored:
             kind = KNOWN.get(name := stored["detector"])
             if kind is None:

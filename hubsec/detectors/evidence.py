@@ -101,12 +101,36 @@ def soften(values: Floats, softness: float | Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """Row by row, in standard deviations. Each row depends on that row and earlier ones only.
+    """What a stopping rule sees: the residuals and their statistics, in standard deviations.
 
-    `shifts[t, w]` holds the three largest distinct mean shifts of any column over the last
-    `WINDOWS[w]` samples, and `energy[t, w]` the rise in variance over all columns. A shift that
-    has clearly ended is forgotten at once, so that alarms clear when an attack stops.
-    `suspects` ranks the columns by their largest shift in any window, which is `suspicion`.
+    Each row depends on that row and earlier ones only. The windows are the last 1 to 256 samples. A
+    shift that has clearly ended is forgotten at once, so that alarms clear when an attack stops.
+
+    Parameters
+    ----------
+    residuals : ndarray
+        Rows by columns. Column k belongs to channel `k % len(model.channels)`.
+    shifts : ndarray
+        Rows by windows by 3: the three largest distinct mean shifts of any column.
+    energy : ndarray
+        Rows by windows: the rise in variance over all columns.
+    suspects : ndarray
+        For each row, the columns in the order of their largest shift in any window.
+    suspicion : ndarray
+        The size of those shifts.
+
+    Attributes
+    ----------
+    squared : ndarray
+        Each row's sum of squared residuals, the paper's Eq. 29.
+    features : ndarray
+        The two largest shifts and the energy in seven windows: the input of learned rules.
+
+    Examples
+    --------
+    >>> class Largest(hubsec.Detector):
+    ...     def judge(self, evidence: hubsec.Evidence, memory):
+    ...         return abs(evidence.residuals).max(axis=1)
     """
 
     residuals: Floats

@@ -13,11 +13,22 @@ from hubsec.system.definition import Definition
 
 
 class Maximum(Detector):
-    """The largest of an agent's inputs: what the agent has to beat.
+    """`maximum`: the largest of an agent's inputs, which is what the agent has to beat.
 
     The inputs of "meters" have tails of very different lengths, and the longest would set the
-    threshold for all. So each is divided by the level that it rarely passes without attack. Those
-    of "continuous" are taken as they are. An agent replaces only the two ways of scoring.
+    threshold for all. So each is divided by the level that it rarely passes without attack.
+
+    Parameters
+    ----------
+    observation : {"meters", "continuous"}, optional
+        The inputs of `Detection-v1` ("meters") or of `Detection-v0` ("continuous").
+    false_alarms : str or float, optional
+        The budget, such as "1/week", or a number a day. By default that of the environment or the
+        data.
+
+    Examples
+    --------
+    >>> detector = hubsec.Maximum(observation="continuous")
     """
 
     name = "maximum"

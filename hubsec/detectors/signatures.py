@@ -31,13 +31,24 @@ _LARGEST_ONLY = Detail(rivals_from=np.inf, suspects=False)
 
 
 class Signatures(Detector):
-    """`glr`, with a matched filter for each training attack that names its meters.
+    """`signatures`: `glr`, with a matched filter for each training attack that names its meters.
 
-    An attacker who spreads a small bias over several meters stays under the threshold on each.
-    The attack's signature is the direction u in which it moves the residuals r. The filter adds
-    up u . r over each window, and so collects the evidence of all those meters. The filters
-    together get as many false alarms as the rule that they stand `beside`: `glr`, or the classic
-    bad-data test. With no such attack, this detector is that rule.
+    An attacker who spreads a small bias over several meters stays under the threshold on each. The
+    attack's signature is the direction u in which it moves the residuals r. The filter adds up u .
+    r over each window, and so collects the evidence of all those meters.
+
+    Parameters
+    ----------
+    beside : {"glr", "chi2"}, optional
+        The rule that the filters stand beside. Together they get as many false alarms as it does.
+        With no such attack, this detector is that rule.
+    false_alarms : str or float, optional
+        The budget, such as "1/week", or a number a day. By default that of the environment or the
+        data.
+
+    Examples
+    --------
+    >>> detector = hubsec.Signatures(beside="chi2")
     """
 
     name = "signatures"

@@ -15,7 +15,18 @@ from hubsec.system.definition import Count, Definition, Positive
 
 
 class ChiSquare(Detector):
-    """The classic bad-data test: each sample's sum of squared residuals."""
+    """`chi2`, the classic bad data test: each sample's sum of squared residuals.
+
+    Parameters
+    ----------
+    false_alarms : str or float, optional
+        The budget, such as "1/week", or a number a day. By default that of the environment or the
+        data.
+
+    Examples
+    --------
+    >>> detector = hubsec.ChiSquare(false_alarms="1/week")
+    """
 
     name = "chi2"
 
@@ -24,7 +35,20 @@ class ChiSquare(Detector):
 
 
 class WindowedChiSquare(Detector):
-    """The same test on the sum over the last `window` samples."""
+    """`windowed-chi2`: the sum of squared residuals over the last samples.
+
+    Parameters
+    ----------
+    window : int, optional
+        The number of samples.
+    false_alarms : str or float, optional
+        The budget, such as "1/week", or a number a day. By default that of the environment or the
+        data.
+
+    Examples
+    --------
+    >>> detector = hubsec.WindowedChiSquare(window=16)
+    """
 
     name = "windowed-chi2"
 
@@ -42,7 +66,22 @@ class WindowedChiSquare(Detector):
 
 
 class Cusum(Detector):
-    """Page's CUSUM on each residual, both ways, for a mean shift of `shift` deviations."""
+    """`cusum`: Page's cumulative sum on each residual, both ways.
+
+    Each sum follows `s = max(0, s + shift * r - shift^2 / 2)`, and the score is the largest.
+
+    Parameters
+    ----------
+    shift : float, optional
+        The change of the mean that it is tuned for, in standard deviations.
+    false_alarms : str or float, optional
+        The budget, such as "1/week", or a number a day. By default that of the environment or the
+        data.
+
+    Examples
+    --------
+    >>> detector = hubsec.Cusum(shift=1.0)
+    """
 
     name = "cusum"
 
@@ -78,11 +117,24 @@ def _cusum(residuals: Floats, shift: float, sums: Floats) -> Floats:
 
 
 class Glr(Detector):
-    """A generalised-likelihood CUSUM over onsets, meters and directions.
+    """`glr`, the recommended rule: a generalised likelihood ratio over onsets and meters.
 
-    Its score is the best log-likelihood ratio, in any window, of a bias of any size on one, two
-    or three meters, or of more variance on all. Each further meter is charged for the number of
-    ways in which it could be chosen.
+    Its score is the best log-likelihood ratio, in any window, of a bias of any size on one, two or
+    three meters, or of more variance on all. Each further meter is charged for the number of ways
+    in which it could be chosen.
+
+    Parameters
+    ----------
+    false_alarms : str or float, optional
+        The budget, such as "1/week", or a number a day. By default that of the environment or the
+        data.
+
+    Examples
+    --------
+    >>> hub = hubsec.Environment(case="single-hub", calibration_days=1, false_alarms="4/day")
+    >>> attacked = hubsec.simulate(hub, "bursts", hours=0.05)
+    >>> len(hubsec.Glr().fit(hub).detect(attacked.stream).intervals())
+    2
     """
 
     name = "glr"

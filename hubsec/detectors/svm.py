@@ -31,7 +31,24 @@ def _kernel_sum(features: Floats, vectors: Floats, weights: Floats, gamma: float
 
 
 class Svm(Detector):
-    """A classifier of rows, trained on example attacks and on attack-free rows."""
+    """`svm`: a support vector classifier of rows, trained on example attacks and clean rows.
+
+    Parameters
+    ----------
+    rows : int, optional
+        The number of rows of each class that it learns from.
+    penalty : float, optional
+        C, the price of a row on the wrong side.
+    gamma : float, optional
+        That of the radial kernel, `exp(-gamma |x - y|^2)`.
+    false_alarms : str or float, optional
+        The budget, such as "1/week", or a number a day. By default that of the environment or the
+        data.
+
+    Examples
+    --------
+    >>> detector = hubsec.Svm(penalty=10.0)
+    """
 
     name = "svm"
     learns_from_attacks = True
@@ -60,7 +77,24 @@ class Svm(Detector):
 
 
 class OneClassSvm(Detector):
-    """Learns the region of attack-free rows; a row scores by how far outside it lies."""
+    """`ocsvm`: learns the region of attack-free rows. A row scores by how far outside it lies.
+
+    Parameters
+    ----------
+    rows : int, optional
+        The number of attack-free rows that it learns from.
+    nu : float, optional
+        The share of those that may lie outside.
+    gamma : float, optional
+        That of the radial kernel, `exp(-gamma |x - y|^2)`.
+    false_alarms : str or float, optional
+        The budget, such as "1/week", or a number a day. By default that of the environment or the
+        data.
+
+    Examples
+    --------
+    >>> detector = hubsec.OneClassSvm(nu=0.05)
+    """
 
     name = "ocsvm"
 

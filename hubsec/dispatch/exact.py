@@ -22,10 +22,36 @@ def solve_dispatch(
     lookahead_h: float = 0.0,
     solver: Solver | None = None,
 ) -> Schedule:
-    """Return the cheapest schedule (Eq. 1-21), or raise `InfeasibleError` saying why there is none.
+    """Return the cheapest schedule of a case: economic dispatch with unit commitment.
 
-    `hours` overrides the case's horizon. With `window_h` the horizon rolls: each solve plans
-    `window_h + lookahead_h` ahead and keeps the first `window_h`.
+    These are Eq. 1-21 of Alnowibet et al. (2021), under DC power flow.
+
+    Parameters
+    ----------
+    case : str, Path or Case
+        A built-in name, a file that `load_case` reads, or the case itself.
+    hours : float, optional
+        The horizon in hours, in place of the case's.
+    window_h : float, optional
+        Makes the horizon roll: each solve keeps so many hours.
+    lookahead_h : float, optional
+        Each of those solves plans so many hours further than it keeps.
+    solver : Solver, optional
+        The solver, its gap and its time limit. By default HiGHS, to a gap of 1e-6.
+
+    Returns
+    -------
+    Schedule
+
+    Raises
+    ------
+    InfeasibleError
+        If there is no schedule. The message names the limits that are in the way.
+
+    Examples
+    --------
+    >>> round(hubsec.solve_dispatch("single-hub").total_cost, 2)
+    17523.67
     """
     case = load_case(case)
     network = (case if hours is None else case.lasting(hours)).network()
@@ -57,7 +83,26 @@ def _with_opening_levels(plan: Schedule) -> Schedule:
 
 
 def compare_link(case: CaseLike, *, solver: Solver | None = None) -> pd.DataFrame:
-    """The scheduled cost by carrier and in total, with and without the hub-grid links."""
+    """Dispatch a case with and without the links between its hubs and the grid.
+
+    Parameters
+    ----------
+    case : str, Path or Case
+        A built-in name, a file that `load_case` reads, or the case itself.
+    solver : Solver, optional
+        The solver, its gap and its time limit. By default HiGHS, to a gap of 1e-6.
+
+    Returns
+    -------
+    DataFrame
+        The scheduled cost by carrier and in `total`, in the columns `with_link` and `without_link`.
+
+    Examples
+    --------
+    >>> total = hubsec.compare_link("smart-island").loc["total"]
+    >>> bool(total["with_link"] < total["without_link"])
+    True
+    """
     network = _closed(load_case(case).network())
     model = DispatchModel(network, solver)
     plans = {"with_link": model.solve()}

@@ -124,8 +124,22 @@ class _Compiled:
 class DispatchModel:
     """Compiles a network once, then solves it for any demands, prices, weather and states.
 
-    With several `weights` it holds that many scenarios under one commitment, and minimises
-    their weighted cost.
+    Parameters
+    ----------
+    network : Network
+        From `Case.network`.
+    solver : Solver, optional
+        The solver, its gap and its time limit. By default HiGHS, to a gap of 1e-6.
+    weights : list of float, optional
+        With several, the model holds that many scenarios under one commitment, and minimises their
+        weighted cost.
+
+    Examples
+    --------
+    >>> case = hubsec.load_case("single-hub")
+    >>> model = hubsec.DispatchModel(case.network())
+    >>> model.solve(case.network({"heat": 1.1})).total_cost > model.solve().total_cost
+    True
     """
 
     def __init__(
@@ -149,7 +163,14 @@ class DispatchModel:
         self._compile(self._compiled_for)
 
     def solve(self, network: Network | None = None) -> Schedule:
-        """Return the cheapest schedule for `network`, by default the one compiled."""
+        """Return the cheapest schedule.
+
+        Parameters
+        ----------
+        network : Network, optional
+            By default the one compiled. It may differ from that in its series, costs and initial
+            states.
+        """
         return self.solve_scenarios([network or self.network])[0]
 
     def forget(self) -> None:
@@ -167,7 +188,13 @@ class DispatchModel:
         return _structure(network) == self._structure
 
     def solve_scenarios(self, networks: Sequence[Network]) -> list[Schedule]:
-        """Return the cheapest schedules for one network per weight."""
+        """Return the cheapest schedules under one commitment.
+
+        Parameters
+        ----------
+        networks : list of Network
+            One for each weight.
+        """
         if not all(map(self._fits, networks)):
             raise InputError(
                 "this network differs from the compiled one in more than its series, costs and "

@@ -16,8 +16,52 @@ from hubsec.system.network import Network, PartKind
 class Schedule:
     """What the optimiser plans. All its costs are scheduled, not realised.
 
-    `status` is "optimal", "time_limit" (the best plan found, within `gap` of the optimum) or
-    "feasible" (from a search that proves nothing). Tables are indexed by the start of each step.
+    Tables are indexed by the start of each step. Flows are in the unit of their bus: MW, or m3/h
+    for water.
+
+    Attributes
+    ----------
+    status : str
+        "optimal"; "time_limit" for the best plan found in time; or "feasible" from a search that
+        proves nothing.
+    gap : float or None
+        How far the cost may be above the optimum, as a share.
+    total_cost : float
+        In the money of the case's prices.
+    cost : dict of float
+        The total by carrier. Fuel counts under its own carrier.
+    cost_by_party : dict of float
+        The total by hub and for the grid, with what they pay each other.
+    bill : DataFrame
+        Every cost, as a row of item, kind, carrier, party and cost.
+    flows : DataFrame
+        Each unit's main output, store's net discharge, line's flow and demand.
+    levels : DataFrame
+        What each store holds at the end of each step, in MWh or m3.
+    prices : DataFrame
+        The cost of one more MWh or m3 of demand at each bus, with on/off decisions held.
+    commitment : DataFrame
+        Whether each unit that can switch off is on.
+    reserve : DataFrame
+        The spinning reserve that each unit holds, in MW.
+    pressures : DataFrame
+        The pressure in bar at each bus that has limits on it.
+    unserved, spill : DataFrame
+        By bus: the demand that is not met, and the surplus that is dumped.
+    max_balance_error : float
+        The largest mismatch at any bus and step, recomputed from the flows.
+    network : Network
+        What was solved.
+    arrays : Flows
+        The flows, as arrays in the order of the network's parts.
+    marginal : ndarray
+        The prices, likewise.
+
+    Examples
+    --------
+    >>> plan = hubsec.solve_dispatch("single-hub")
+    >>> round(float(plan.flows["hub.chp"].max()), 1), round(plan.cost["gas"])
+    (4.5, 8640)
     """
 
     network: Network
@@ -101,7 +145,15 @@ class Schedule:
         return float(np.abs(imbalance(self.network, self.arrays)).max())
 
     def supply(self, carrier: str, *, by_name: bool = False) -> pd.DataFrame:
-        """A carrier's net supply by kind of device, or by name; what is taken is negative."""
+        """Return a carrier's net supply in each step. What is taken is negative.
+
+        Parameters
+        ----------
+        carrier : str
+            Such as "electricity".
+        by_name : bool, optional
+            A column for each device, and not for each kind of device.
+        """
         network, arrays = self.network, self.arrays
         inside = np.array([node.carrier == carrier for node in network.nodes])
         index, found = network.node_index, []

@@ -4,9 +4,21 @@ from hubsec.system.definition import Definition, Name, Positive, Share
 
 
 class Solver(Definition):
-    """The solver by name, the relative gap at which it stops, and its time for each solve.
+    """How a dispatch is solved.
 
-    "highs" keeps the model in memory; any other name is handed to Pyomo.
+    Parameters
+    ----------
+    name : str, optional
+        "highs" keeps the model in memory. Any other name is handed to Pyomo, and gives no prices.
+    gap : float, optional
+        The relative gap at which the search stops.
+    time_limit_s : float, optional
+        The time for each solve, in seconds.
+
+    Examples
+    --------
+    >>> hubsec.solve_dispatch("single-hub", solver=hubsec.Solver(gap=1e-4, time_limit_s=60)).status
+    'optimal'
     """
 
     name: Name = "highs"

@@ -28,10 +28,34 @@ _DEFAULT = {"electricity": 0.05, "heat": 0.05, "water": 0.05, "wind": 0.1, "sun"
 
 @dataclass(frozen=True, eq=False)
 class UncertainDispatch:
-    """Weighted outcomes over forecast errors. `schedule` is the plan if the forecast is right.
+    """Weighted outcomes of a dispatch over forecast errors.
 
-    `factors` has a row for each outcome, `costs` its cost, and `outcomes` its flows as steps by
-    the columns of `schedule.flows`.
+    Attributes
+    ----------
+    method : str
+        "ut", "mc" or "two-stage".
+    cost_mean, cost_std : float
+        The mean and the standard deviation of the total cost.
+    flow_mean, flow_std : DataFrame
+        The same for `schedule.flows`, in MW or m3/h.
+    schedule : Schedule
+        The plan if the forecast is right.
+    factors : DataFrame
+        A row for each outcome, with the factor on each demand carrier and kind of weather.
+    weights, costs : ndarray
+        Each outcome's weight and total cost.
+    outcomes : ndarray
+        Each outcome's flows, as steps by the columns of `schedule.flows`.
+    solves : int
+        How many times the model was solved.
+    status : str
+        "optimal", or "time_limit" if any solve was cut short.
+
+    Examples
+    --------
+    >>> spread = hubsec.solve_uncertain("single-hub")
+    >>> 0 < spread.cost_std < 0.1 * spread.cost_mean
+    True
     """
 
     method: str
@@ -64,17 +88,25 @@ class UncertainDispatch:
         return self._table(np.sqrt(np.tensordot(self.weights, spread, 1)))
 
     def covariance(self, step: int) -> pd.DataFrame:
-        """The covariance of the total cost and the flows at one step."""
+        """Return the covariance of the total cost and the flows.
+
+        Parameters
+        ----------
+        step : int
+            The step whose flows are taken, from 0.
+        """
         names = ["total_cost", *self.schedule.flows.columns]
         joined = np.column_stack([self.costs, self.outcomes[:, step]])
         return pd.DataFrame(weighted_moments(joined, self.weights)[1], names, names)
 
     def tables(self) -> dict[str, pd.DataFrame]:
+        """The schedule's tables, with `flow_mean`, `flow_std` and `outcomes`."""
         spread = {name: getattr(self, name).reset_index() for name in ("flow_mean", "flow_std")}
         outcomes = self.factors.assign(weight=self.weights, total_cost=self.costs)
         return self.schedule.tables() | spread | {"outcomes": outcomes}
 
     def summary(self) -> dict[str, Any]:
+        """What `hubsec dispatch --uncertainty METHOD --json` prints."""
         spread = {"cost_mean": self.cost_mean, "cost_std": self.cost_std, "solves": self.solves}
         return (
             self.schedule.summary() | {"status": self.status, "uncertainty": self.method} | spread
@@ -139,10 +171,34 @@ def solve_uncertain(
     solver: Solver | None = None,
     workers: int | None = None,
 ) -> UncertainDispatch:
-    """Carry the case's forecast errors through to cost and flows.
+    """Carry a case's forecast errors through to its cost and flows.
 
-    "ut" re-solves at each sigma point and "mc" at each of `draws` random ones, both with full
-    foresight. "two-stage" makes one commitment for all sigma points, with recourse at each.
+    Parameters
+    ----------
+    case : str, Path or Case
+        A case without an `uncertainty` table gets independent errors of 5%, and 10% for wind and
+        sun.
+    method : {"ut", "mc", "two-stage"}, optional
+        "ut" re-solves at each sigma point of the unscented transform, and "mc" at random points,
+        both with full foresight. "two-stage" makes one commitment for all sigma points, with
+        recourse at each.
+    draws : int, optional
+        The number of random points.
+    seed : int, optional
+        Draws them.
+    solver : Solver, optional
+        The solver, its gap and its time limit. By default HiGHS, to a gap of 1e-6.
+    workers : int, optional
+        The number of processes; by default one for each core. The result does not depend on it.
+
+    Returns
+    -------
+    UncertainDispatch
+
+    Examples
+    --------
+    >>> hubsec.solve_uncertain("single-hub").solves  # 2 p + 1, for three demands
+    7
     """
     choose("uncertainty", method, get_args(Method))
     if draws < 2:

@@ -26,10 +26,30 @@ _PROBES = 64
 
 @dataclass(frozen=True, eq=False)
 class SwarmDispatch:
-    """The swarm's schedule, between the rule-based one and the exact optimum.
+    """The salp swarm's schedule, between the rule-based one and the exact optimum.
 
-    If the case has part-load curves, `linear_cost` is the true cost of the plan that a linear
-    model, blind to them, would choose.
+    Attributes
+    ----------
+    schedule : Schedule
+        The best that the swarm found. It has no prices.
+    rule_cost : float or None
+        The cost if the CHP follows heat, the battery rests and desalination follows use. None if
+        that is infeasible.
+    optimal_cost : float
+        The cost of the exact dispatch.
+    saving_share : float or None
+        Of the cost between the rule and the optimum, the part that the swarm wins.
+    linear_cost : float or None
+        With part-load curves: the true cost of the plan that a linear model, blind to them, would
+        choose.
+    evaluations : int
+        The number of schedules tried.
+
+    Examples
+    --------
+    >>> found = hubsec.solve_swarm("single-hub", iterations=300)
+    >>> found.optimal_cost <= found.schedule.total_cost < found.rule_cost
+    True
     """
 
     schedule: Schedule
@@ -48,9 +68,11 @@ class SwarmDispatch:
         return (self.rule_cost - self.schedule.total_cost) / (self.rule_cost - self.optimal_cost)
 
     def tables(self) -> dict[str, pd.DataFrame]:
+        """The schedule's tables."""
         return self.schedule.tables()
 
     def summary(self) -> dict[str, Any]:
+        """What `hubsec dispatch --method salp --json` prints."""
         names = ("saving_share", "rule_cost", "optimal_cost", "linear_cost", "evaluations")
         return self.schedule.summary() | {name: getattr(self, name) for name in names}
 
@@ -211,7 +233,31 @@ def solve_swarm(
 ) -> SwarmDispatch:
     """Dispatch by salp swarm, and measure it against the rule and the exact optimum.
 
-    `plain` takes the published algorithm in place of hubsec's; see `salp_swarm`.
+    The swarm searches each hub's CHP, battery and desalination set points.
+
+    Parameters
+    ----------
+    case : str, Path or Case
+        A built-in name, a file that `load_case` reads, or the case itself.
+    population : int, optional
+        The number of salps.
+    iterations : int, optional
+        How often they all move.
+    seed : int, optional
+        Draws the start and the moves.
+    solver : Solver, optional
+        For the grid around the hubs, and for the exact optimum.
+    plain : bool, optional
+        Take the published algorithm in place of hubsec's; see `salp_swarm`.
+
+    Returns
+    -------
+    SwarmDispatch
+
+    Examples
+    --------
+    >>> hubsec.solve_swarm("single-hub", iterations=300).saving_share > 0.5
+    True
     """
     network, solver = load_case(case).network(), solver or Solver()
     hubs, model = hubs_of(network), DispatchModel(network, solver)

@@ -73,15 +73,61 @@ Budget = Annotated[Name, AfterValidator(_budget)]
 
 
 class Environment(Definition):
-    """What detectors are trained and tested in. Its fields are the keys of an environment file.
+    """What detectors are trained and tested in: a case, its meters and a mix of attacks.
 
-    `attacks` are tested, and `training_attacks` are shown to rules that learn. By default they
-    are every kind that the plant allows, and the first four kinds, at all three strengths;
-    "mimic" is among the former only if the environment is `active`.
-    With `differences`, the true plant departs from the case, and detectors get only the case and
-    some days of that plant's history. With `physics = "ac"` the grid follows AC power flow, and has
-    reactive and voltage meters too. `load_shapes` turn a case of one hour into a day.
-    With `active`, the operator probes the plant with secret commands, and detectors get a history.
+    Its parameters are the keys of an environment file. Tables may be given as dicts.
+
+    Parameters
+    ----------
+    case : str, Path or Case
+        The energy system.
+    name : str, optional
+        What tables call it; by default the case's name.
+    meters : Metering, optional
+        The sampling time and noise of the meters, and which there are.
+    dynamics : Dynamics, optional
+        How true flows move around the schedule.
+    random_walk : RandomWalk, optional
+        The plant of Kurt et al., in place of a dispatched one.
+    differences : Differences, optional
+        How the true plant departs from the case. Detectors then get only the case and some days of
+        that plant's history. Without it, the plant is ideal.
+    trials : Trials, optional
+        When an attack begins, and for how long it is followed.
+    attacks : list of Attack, optional
+        What is tested. By default every kind that the plant allows, at all three strengths; "mimic"
+        only if the environment is `active`.
+    training_attacks : list of Attack, optional
+        What learning rules see. By default bias, scaling, ramp and noise.
+    false_alarms : str or float, optional
+        The budget, such as "1/week", or a number a day.
+    calibration_days : float, optional
+        The attack-free days that set the thresholds on an ideal plant.
+    physics : {"dc", "ac"}, optional
+        With "ac" the grid follows AC power flow, and has reactive and voltage meters too.
+    load_shapes : list of list of float, optional
+        Factors over a day, which the loads of a one-step case take in turn.
+    active : Active, optional
+        The operator probes the plant with secret commands.
+
+    Attributes
+    ----------
+    title : str
+        The name, or else the case's.
+    plant : Plant
+        What really flows. Detectors never see it.
+    scheduled_plant : ScheduledPlant
+        The plant with a schedule behind it; an imperfect one on the day after its history.
+    estimator : Estimator
+        The Kalman filter around the case's own schedule.
+    tested : tuple of Attack
+        The attacks that `evaluate` runs by default.
+
+    Examples
+    --------
+    >>> field = hubsec.Environment(case="single-hub", differences={"gain": 0.01})
+    >>> field.title
+    'single-hub'
     """
 
     case: Case
@@ -212,7 +258,15 @@ class Environment(Definition):
     def checked(
         self, attacks: tuple[Attack, ...], *, allow_blocked: bool = False
     ) -> tuple[Attack, ...]:
-        """Refuse attacks that name no meter of the plant, or that protection blocks."""
+        """Return the attacks, or refuse one that names no meter or that protection blocks.
+
+        Parameters
+        ----------
+        attacks : list of Attack
+            Those to check.
+        allow_blocked : bool, optional
+            Let an attack pass that the protected meters leave nothing to falsify.
+        """
         plant, rng = self.plant, generator(0, "check")
         # An imperfect plant's readings may have gaps, which would hide meters from the check.
         readings = plant.truth(0, 1, rng) if self.differences else plant.readings(0, 1, rng)
@@ -230,7 +284,13 @@ class Environment(Definition):
         return self.checked(self.training_attacks) or SIMPLE_ATTACKS
 
     def training(self, seed: int = 0) -> Training:
-        """The data to fit detectors on. Tests draw from other streams, whatever `seed` is."""
+        """Return the data to fit detectors on.
+
+        Parameters
+        ----------
+        seed : int, optional
+            Draws it. Tests draw from other streams, whatever the seed is.
+        """
         training = self._training(seed)
         training.topology = None if self.random_walk else Topology.of(self.case, training.model)
         return training

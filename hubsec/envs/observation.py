@@ -69,7 +69,15 @@ class Quantiser(Definition):
         return int((len(self.levels) + 1) ** self.window)
 
     def encode(self, features: Floats, before: int = 0) -> Ints:
-        """The state at each sample, which is the last axis but one, after the state `before`."""
+        """Return the state at each sample.
+
+        Parameters
+        ----------
+        features : ndarray
+            Samples by the 21 features of `Evidence.features`, with any axes before them.
+        before : int, optional
+            The state before the first sample.
+        """
         base = len(self.levels) + 1
         digits = np.searchsorted(self.levels, features[..., FEATURES.index(self.feature)])
         states, count = digits.astype(np.int64), digits.shape[-1]

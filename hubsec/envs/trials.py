@@ -11,10 +11,18 @@ Rate = Annotated[float, Field(strict=True, ge=1e-6, le=1)]
 
 
 class Trials(Definition):
-    """A trial starts at a random time of day, and follows its attack for `follow_s`.
+    """A trial starts at a random time of day, and follows one attack.
 
-    The attack begins within `max_onset_s`. With `onset_rate`, it begins instead at each sample
-    with a chance drawn from that range. An alarm within `hit_samples` is a hit.
+    Parameters
+    ----------
+    max_onset_s : float, optional
+        The attack begins within so many seconds.
+    onset_rate : (float, float), optional
+        It begins instead at each sample with a chance that is drawn from this range.
+    follow_s : float, optional
+        For how many seconds it is followed. If it is not caught by then, it has succeeded.
+    hit_samples : int, optional
+        An alarm within so many samples of the onset is a hit.
     """
 
     max_onset_s: Annotated[Positive, Field(le=1e6)] = 600.0

@@ -19,6 +19,7 @@ def audit(
     Parameters
     ----------
     case : str, Path, Case or Environment
+        The plant and its meters.
     time_limit_s : float
         The search for one meter stops after this many seconds of processor time. Its index is
         then marked as not proven.

@@ -22,10 +22,27 @@ from hubsec.system.definition import Count, Definition, Name, NonNegative, Posit
 
 
 class Contest(Definition):
-    """The attacker's budget, the effort spent, and the `damage` that counts as a success.
+    """The attacker's budget, and the effort spent on a contest.
 
-    With `rounds`, each round's detector is also tested in `trials` of each ordinary attack, and
-    on `clean_days` without attack.
+    Parameters
+    ----------
+    meters : list of str, optional
+        The meters that the attacker holds.
+    amplitude : float, optional
+        The largest bias, in noise deviations.
+    damage : float, optional
+        The damage of an episode that counts as a success, in the case's money.
+    training_steps : int, optional
+        Those of the learned attacker.
+    search_iterations : int, optional
+        Those of the optimised attacker.
+    episodes : int, optional
+        The fresh episodes on which each attacker is scored.
+    rounds : int, optional
+        How often detector and attacker are trained against each other.
+    trials, clean_days : int, optional
+        Each round's detector is also tested in so many trials of each ordinary attack, and on so
+        many days without attack.
     """
 
     meters: tuple[Name, ...] = ()

@@ -38,10 +38,31 @@ _FLAG_LIMIT = 0.5  # between no alarm and an alarm
 
 @dataclass(frozen=True, eq=False)
 class DatasetScores(Evaluation):
-    """The tables of `evaluate`, for alarms on one `split` of the data set whose id is `dataset`.
+    """The tables of `evaluate`, for your own alarms on a data set.
 
-    `threshold` is None for alarm flags. Unless it was set on the validation set, `tradeoff` has
-    no other thresholds. `located` is NaN without suspects.
+    Attributes
+    ----------
+    results, survival, tradeoff : DataFrame
+        As in an `Evaluation`. `located` is NaN without suspects. `tradeoff` has other thresholds
+        only if they were set on the validation set.
+    added_cost_share : float
+        Always 0, as a data set has no active defence.
+    dataset : str
+        The id of the data set.
+    split : str
+        The part of it that was scored.
+    threshold : float or None
+        The threshold on the scores; None for alarm flags.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> days = {"train_days": 0.01, "validation_days": 0.01, "clean_days": 0.01}
+    >>> sizes = {"trials": 2, "train_episodes": 12, "validation_episodes": 12}
+    >>> _ = hubsec.write_dataset("single-hub", "data", ["bias"], **days, **sizes)
+    >>> never = pd.read_parquet("data/test/residuals.parquet")[["episode", "row"]].assign(alarm=0)
+    >>> hubsec.score_dataset("data", never).results["attack_success"].tolist()
+    [1.0, 1.0, 1.0]
     """
 
     dataset: str
@@ -49,6 +70,7 @@ class DatasetScores(Evaluation):
     threshold: float | None
 
     def summary(self) -> dict[str, Any]:
+        """What `hubsec score --json` prints."""
         figures = {"dataset": self.dataset, "split": self.split, "threshold": self.threshold}
         return figures | super().summary()
 

@@ -31,6 +31,7 @@ from hubsec.evaluation.evaluate import fitted
 from hubsec.simulation.active.plant import ActivePlant
 from hubsec.simulation.imperfect import ImperfectPlant
 from hubsec.support import generator
+from hubsec.system.definition import keys_given
 
 _MOST_CLEAN_DAYS = 60  # horizons of the case, on which a range check is tuned
 
@@ -39,11 +40,30 @@ _MOST_CLEAN_DAYS = 60  # horizons of the case, on which a range check is tuned
 class Defence:
     """The same case three ways: without attack, attacked, and attacked but defended.
 
+    Costs are realised, in the money of the case's prices.
+
     Attributes
     ----------
+    cost : dict of float
+        That of the "normal", "attacked" and "defended" run.
+    recovered_share : float or None
+        Of the attack's extra cost, the part that the defence avoids; None if it had none.
+    delay_s : float or None
+        The seconds from the attack's onset to the first alarm during it; None if there was none.
+    baselines : dict of float
+        The cost under the same attack, with no detector. "range_check" takes a demand as forecast
+        if it reads outside the band, and "ignore_meters" always does.
+    range_check_band : float
+        That band, as a share of the forecast. It is tuned on clean days to the detector's budget.
+    replanning_saving : float
+        What the demand meters are worth: without attack, the cost of ignoring them less the normal
+        cost.
     attack : Attack
+        The attack that was run.
     normal, attacked, defended : Operation
         Each run's bill, flows, readings and alarms.
+    runs : dict of Operation
+        The same three, by name.
     sample_s : float
         The time between readings, in seconds.
     look_ahead_h : float or None
@@ -52,14 +72,13 @@ class Defence:
         By carrier, the prices that the case lacked and that were assumed, per MWh or m3.
     notes : tuple of str
         What else was chosen for the user.
-    baselines : dict
-        The realised cost under the same attack, with no detector. "range_check" takes a demand
-        as forecast if it reads outside the band, and "ignore_meters" always does.
-    range_check_band : float
-        That band, as a share of the forecast. It is tuned on clean days to the detector's budget.
-    replanning_saving : float
-        What the demand meters are worth: without attack, the cost of ignoring them less the
-        normal cost.
+
+    Examples
+    --------
+    >>> hub = hubsec.Environment(case="single-hub", calibration_days=1, false_alarms="4/day")
+    >>> cost = hubsec.defend(hub, "heat").cost
+    >>> cost["defended"] < cost["attacked"]
+    True
     """
 
     attack: Attack
@@ -101,10 +120,17 @@ class Defence:
         return float(caught[0] - run.attacked.argmax()) * self.sample_s if len(caught) else None
 
     def by(self, column: str) -> pd.DataFrame:
-        """Realised costs by "carrier", "party" or "kind", with a column for each run."""
+        """Return the realised costs, with a column for each run.
+
+        Parameters
+        ----------
+        column : {"carrier", "party", "kind"}
+            What to add them up by.
+        """
         return pd.DataFrame({name: totals(run.bill, column) for name, run in self.runs.items()})
 
     def summary(self) -> dict[str, Any]:
+        """What `hubsec defend --json` prints."""
         return {
             "attack": self.attack.label,
             "cost": self.cost,
@@ -229,7 +255,22 @@ def defend(
     day: int = 0,
     physics: str | None = None,
     calibration_days: float | None = None,
-    **attack_settings: Any,
+    kind: str | None = None,
+    strength: str | float | None = None,
+    meters: Sequence[str] | None = None,
+    carrier: str | None = None,
+    count: int | str | None = None,
+    onset_s: float | None = None,
+    duration_s: float | None = None,
+    ramp_s: float | None = None,
+    sign: int | None = None,
+    size: float | tuple[float, float] | None = None,
+    share: float | None = None,
+    redraw: bool | None = None,
+    plus: Sequence[Attack] | None = None,
+    name: str | None = None,
+    knowledge: str | None = None,
+    model_error: float | None = None,
 ) -> Defence:
     """Run a case in closed loop without attack, attacked, and defended, beside two baselines.
 
@@ -254,8 +295,10 @@ def defend(
         Which day to run on that plant, counted from the first after an imperfect plant's history.
     physics, calibration_days : optional
         In place of the environment's, as for `load_environment`.
-    **attack_settings
-        Fields of the attack to change, such as `strength` or `onset_s`.
+    kind, strength, meters, carrier, count, onset_s, duration_s, ramp_s : optional
+        Change the attack that is named. `Attack` explains each.
+    sign, size, share, redraw, plus, name, knowledge, model_error : optional
+        Likewise.
 
     Returns
     -------
@@ -267,6 +310,7 @@ def defend(
     >>> hubsec.defend(hub, "heat").recovered_share > 0.95
     True
     """
+    attack_settings = keys_given(Attack, locals())
     environment = load_environment(case, physics=physics, calibration_days=calibration_days)
     guard, day = make_detector(detector), whole_number("day", day, least=0)
     environment, attack, prices, notes = _prepared(environment, attack, attack_settings, seed)

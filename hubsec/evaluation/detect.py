@@ -36,17 +36,42 @@ _LISTED = 1000
 
 @dataclass(frozen=True, eq=False)
 class Detection:
-    """What a detector found in a file.
+    """What a detector found in a meter file.
 
     Attributes
     ----------
-    time, score, alarm : array
-        The rows' times, their scores, and whether each is in alarm.
+    time : DatetimeIndex
+        The time of each row.
+    score : ndarray
+        Each row's score. Higher is more suspicious.
+    alarm : ndarray
+        Whether each row is in alarm.
+    incidents : DataFrame
+        A row for each cause: `id`, `start`, `end`, `open`, `kind`, `suspects`, `size` in the first
+        suspect's unit, `share`, `peak_score`, and the `relation` that broke.
     intervals : DataFrame
         A row for each alarm, and for each new cause under a standing alarm.
-    incidents : DataFrame
-        A row for each cause: `id`, `start`, `end`, `open`, `kind`, `suspects`, `size` in the
-        first suspect's unit, `share`, `peak_score`, and the `relation` that broke.
+    alarms : int
+        The number of stretches in alarm.
+    alarms_per_day, budget_per_day : float or None
+        Their rate, and the false alarms that the threshold allows.
+    time_in_alarm : float or None
+        The share of rows in alarm; with labels, of the attack-free rows.
+    threshold : float
+        A score above it raises an alarm.
+    labels : ndarray or None
+        1 under attack, 0 normal, NaN unknown.
+    notes : tuple of str
+        How the file was read.
+
+    Examples
+    --------
+    >>> hub = hubsec.Environment(case="single-hub", calibration_days=1, false_alarms="4/day")
+    >>> detector = hubsec.make_detector().fit(hub)
+    >>> attacked = hubsec.simulate(hub, "bursts", hours=0.05, meters=["hub.heat_demand"])
+    >>> attacked.save("today.csv")
+    >>> hubsec.detect(detector, "today.csv").alarms
+    2
     """
 
     time: pd.DatetimeIndex
@@ -77,6 +102,7 @@ class Detection:
         return float(counted.mean()) if len(counted) else None
 
     def summary(self) -> dict[str, Any]:
+        """What `hubsec detect --json` prints."""
         return {
             "rows": len(self.time),
             "alarms": self.alarms,

@@ -31,13 +31,28 @@ QUICK_DETECTORS = ("chi2", "cusum", "glr", "sarsa")
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """Each figure has its 95% interval in the columns that end in `_low` and `_high`.
+    """Detectors against attacks. Each figure has its 95% interval in `_low` and `_high`.
 
-    `results` has a row for each detector, attack and strength, in which `time_in_alarm` is the
-    share of attack-free time that the detector spent in alarm. `survival` is the share of those
-    attacks still undetected over time, with a third of it as the paper's Eq. 62. `tradeoff` is
-    the delay against the false alarms that were measured at several thresholds.
-    `added_cost_share` is what an active defence adds to the realised cost of attack-free days.
+    Attributes
+    ----------
+    results : DataFrame
+        A row for each detector, attack and strength, with `precision`, `recall`, `f_score`,
+        `mean_delay_s`, `attack_success` (the share never caught), `false_alarms_per_day`,
+        `time_in_alarm` (the share of attack-free time), `located` and `in_training`.
+    survival : DataFrame
+        The share of those attacks that are still undetected at each `time_s`, with a third of it as
+        the paper's Eq. 62.
+    tradeoff : DataFrame
+        The figures of `results` at looser and stricter thresholds.
+    added_cost_share : float
+        What an active defence adds to the realised cost of attack-free days.
+
+    Examples
+    --------
+    >>> hub = hubsec.Environment(case="single-hub", calibration_days=1, false_alarms="4/day")
+    >>> found = hubsec.evaluate(hub, ["cusum"], ["bias"], trials=10, clean_days=0.1)
+    >>> found.results["strength"].tolist()
+    ['weak', 'medium', 'strong']
     """
 
     results: pd.DataFrame
@@ -46,9 +61,11 @@ class Evaluation:
     added_cost_share: float = field(default=0.0, kw_only=True)
 
     def tables(self) -> dict[str, pd.DataFrame]:
+        """What `hubsec evaluate --out` writes."""
         return {"results": self.results, "survival": self.survival, "tradeoff": self.tradeoff}
 
     def summary(self) -> dict[str, Any]:
+        """What `hubsec evaluate --json` prints."""
         return {
             "results": self.results.to_dict("records"),
             "added_cost_share": self.added_cost_share,
@@ -168,9 +185,39 @@ def evaluate(
     physics: str | None = None,
     calibration_days: float | None = None,
 ) -> Evaluation:
-    """Fit the detectors that need it, and test all on the same trials and attack-free days.
+    """Compare detectors on the same attacks and attack-free days, at one false-alarm budget.
 
-    `physics` and `calibration_days` replace the environment's, as for `load_environment`.
+    Parameters
+    ----------
+    environment : str, Path, Case or Environment
+        The plant, its meters and the budget. A case alone gets the defaults.
+    detectors : list, optional
+        Names, recipes, model files or objects, as `make_detector` takes them. Those that are not
+        fitted yet are all fitted on the same data.
+    attacks : list of str or Attack, optional
+        By default the environment's. A kind that it lacks comes at each strength.
+    strengths : list of str, optional
+        Only these, such as "strong".
+    trials : int, optional
+        The number of trials of each attack.
+    clean_days : float, optional
+        The attack-free days on which false alarms are counted.
+    seed : int, optional
+        Draws the plant's differences, the training data and the trials.
+    physics, calibration_days : optional
+        In place of the environment's, as for `load_environment`.
+
+    Returns
+    -------
+    Evaluation
+
+    Examples
+    --------
+    >>> hub = hubsec.Environment(case="single-hub", calibration_days=1, false_alarms="4/day")
+    >>> found = hubsec.evaluate(hub, ["chi2", "glr"], ["bias"], trials=20, clean_days=0.1)
+    >>> delay_s = found.results.groupby("detector")["mean_delay_s"].mean()
+    >>> bool(delay_s["glr"] < delay_s["chi2"])
+    True
     """
     if trials < 1 or not 0.01 <= clean_days <= 1e5 or not detectors:
         raise InputError("evaluate needs a detector, 1 or more trials, and 0.01 or more clean days")

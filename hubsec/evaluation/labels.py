@@ -85,10 +85,34 @@ def _figures(time: pd.DatetimeIndex, alarm: Bools, attack: Bools, normal: Bools)
 
 
 def score_alarms(time: pd.DatetimeIndex, alarm: Bools, labels: Floats) -> dict[str, Any]:
-    """Row and event figures, with those of always alarming under "always_alarm".
+    """Score alarms against known attacks, by rows and by events.
 
-    `labels` is 1 under attack, 0 if normal, and NaN where unknown; unknown rows do not count.
-    A figure that the labels cannot support is None. Alarms are never adjusted towards the labels.
+    Alarms are never adjusted towards the labels.
+
+    Parameters
+    ----------
+    time : DatetimeIndex
+        The time of each row.
+    alarm : ndarray
+        Whether each row is in alarm.
+    labels : ndarray
+        1 under attack, 0 if normal, and NaN where unknown. Unknown rows do not count.
+
+    Returns
+    -------
+    dict
+        `precision`, `recall` and `f1` by rows; `event_precision`, `event_recall` and `event_f1`;
+        `normal_rows_flagged`, `attacks`, `attacks_caught`, `mean_delay_s`, `batadal_score`,
+        `eta_f1` and `unknown_rows`. "always_alarm" holds the same for an alarm in every row. A
+        figure that the labels cannot support is None.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> time = pd.date_range("2024-01-01", periods=4, freq="min")
+    >>> figures = hubsec.score_alarms(time, np.array([0, 0, 1, 0]), np.array([0, 1, 1, 0]))
+    >>> figures["precision"], figures["recall"], figures["mean_delay_s"]
+    (1.0, 0.5, 60.0)
     """
     if not len(time) == len(alarm) == len(labels):
         raise InputError("time, alarm and labels must be equally long")

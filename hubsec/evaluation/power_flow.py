@@ -32,6 +32,12 @@ class PowerFlowResult:
         `mw` and `mvar` of each unit and store on the grid, with the sign of its meter.
     readings : Series
         What a perfect meter would read at each place, under the names that `estimate` knows.
+
+    Examples
+    --------
+    >>> flow = hubsec.power_flow("ieee14")
+    >>> round(float(flow.buses["voltage_pu"].min()), 3)
+    1.01
     """
 
     buses: pd.DataFrame

@@ -54,6 +54,13 @@ class StateEstimate:
         The normalised residual above which a meter was taken as bad.
     notes : tuple of str
         How the file was read, and which channels were not used.
+
+    Examples
+    --------
+    >>> grid = hubsec.Environment(case="ieee14", physics="ac")
+    >>> state = hubsec.estimate(grid, hubsec.simulate(grid, hours=0.01).stream)
+    >>> state.voltage_pu.shape, state.bad_meters
+    ((36, 14), {})
     """
 
     physics: str

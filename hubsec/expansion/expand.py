@@ -57,11 +57,51 @@ def expand(
     scheduler: str | None = None,
     seed: int = 0,
 ) -> ExpansionPlan:
-    """Choose what to build and harden in each year, to within `gap` of the least expected cost.
+    """Choose what to build and harden in each year, for the least expected present cost.
 
-    Every iteration is saved in the folder `checkpoints`, and a run of the same case resumes there.
-    At `time_limit_s` it returns the best plan so far, though never before it has evaluated one.
-    The result does not depend on the number of `workers`, or on running at a Dask `scheduler`.
+    This is tri-level expansion planning (investment, dispatch, recovery) by Benders decomposition.
+
+    Parameters
+    ----------
+    case : str, Path or Case
+        A case with an `expansion` table.
+    gap : float, optional
+        Stop once the cost is proven within this share of the least.
+    time_limit_s : float, optional
+        After so many seconds, return the best plan so far, though never before one has been
+        evaluated.
+    checkpoints : str or Path, optional
+        A folder in which every iteration is saved. A run of the same case resumes there.
+    hedging : bool, optional
+        Agree on the coupled stores' levels by progressive hedging.
+    cut_sets : bool, optional
+        Add cut-set inequalities for islands.
+    workers : int, optional
+        The number of processes; by default one for each core. The result does not depend on it.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers then compute instead.
+    seed : int, optional
+        Draws sampled scenarios and gusts.
+
+    Returns
+    -------
+    ExpansionPlan
+
+    Examples
+    --------
+    >>> town = hubsec.Case(
+    ...     time={"step_h": 12},
+    ...     carriers={"electricity": {"unserved_cost": 5000}},
+    ...     buses=[{"name": "town", "demand_mw": 8}],
+    ...     generators=[{"name": "engine", "bus": "town", "capacity_mw": 5, "cost_per_mwh": 90}],
+    ...     expansion={
+    ...         "years": 3,
+    ...         "discount_rate": 0.06,
+    ...         "build": [{"devices": ["engine"], "cost_per_kw": 700, "life_years": 20}],
+    ...     },
+    ... )
+    >>> hubsec.expand(town, workers=1).investments["capacity"].round().tolist()  # MW
+    [3.0]
     """
     folder = None if checkpoints is None else Path(checkpoints)
     settings = Settings(gap, time_limit_s, hedging, cut_sets, Workers(workers, scheduler), folder)

@@ -162,10 +162,47 @@ class Score:
 
 @dataclass(frozen=True, eq=False)
 class ExpansionPlan(Score):
-    """The best plan found. No plan costs less than `lower_bound`.
+    """The best plan that `expand` found. Costs are expected present costs.
 
-    `status` is "optimal" (within the gap asked for), "time_limit", or "stalled" if the gap that is
-    left lies in more days' integers than the master can hold.
+    Attributes
+    ----------
+    total_cost : float
+        That of the plan, run with all its integers in every year, season, scenario and disruption.
+    lower_bound : float
+        No plan costs less.
+    gap : float
+        The share of the total cost that lies above that bound.
+    status : str
+        "optimal" (within the gap asked for), "time_limit", or "stalled" if the gap that is left
+        lies in more days' integers than the master problem can hold.
+    costs : dict
+        The total, by kind.
+    investments : DataFrame
+        What is built or hardened in each year from 1, in MW or MWh, and the capital that it takes.
+    resilience_index : float
+        The share of electric demand that is expected to be served in a disruption in the last year,
+        weighted by zone. NaN without disruptions.
+    meets_target : bool
+        Whether every event reaches the target index.
+    by_year, by_disruption, by_zone : DataFrame
+        Undiscounted costs and the index; the index and the electricity lost in one event; and the
+        share of each zone that is served.
+    worst_attack : WorstAttack or None
+        The costliest that the case's attacker can buy against this plan.
+    iterations : DataFrame
+        The bounds after each iteration.
+    name : str
+        The case's.
+
+    Examples
+    --------
+    >>> town = hubsec.load_case("single-hub").replace(
+    ...     expansion={"years": 2, "discount_rate": 0.06},
+    ...     carriers={name: {"unserved_cost": 5000} for name in ("electricity", "heat", "water")},
+    ... )
+    >>> plan = hubsec.expand(town, workers=1)
+    >>> plan.status, plan.gap <= 0.005
+    ('optimal', True)
     """
 
     status: str

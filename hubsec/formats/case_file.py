@@ -38,7 +38,17 @@ _POWERS = {
 
 
 class GridFile(Definition):
-    """Another tool's network, whose elements join the case. `demand_profile` scales its loads."""
+    """Another tool's network, whose elements join the case.
+
+    Parameters
+    ----------
+    file : str
+        A MATPOWER, pandapower or PyPSA file.
+    dc_model : {"matpower", "powermodels"}, optional
+        How a MATPOWER file's branches become the lines of DC power flow.
+    demand_profile : str, optional
+        A profile that scales its loads.
+    """
 
     file: str
     dc_model: DcModel = "matpower"
@@ -124,5 +134,19 @@ def case_to_toml(case: Case) -> str:
 
 
 def save_case(case: Case, path: PathLike) -> None:
-    """Write a case as self-contained TOML: profiles and grids from other files are copied in."""
+    """Write a case as self-contained TOML. Profiles and grids from other files are copied in.
+
+    Parameters
+    ----------
+    case : Case
+        The case.
+    path : str or Path
+        The file to write.
+
+    Examples
+    --------
+    >>> hubsec.save_case(hubsec.load_case("single-hub").replace(name="mine"), "mine.toml")
+    >>> hubsec.load_case("mine.toml").name
+    'mine'
+    """
     write_text(path, case_to_toml(case))

@@ -53,7 +53,15 @@ def _year_of(calendar: Calendar, time: Timeline) -> Profile:
 
 
 class LookupProfile(Definition):
-    """Maps the numbers 1, 2, ... of an earlier profile, such as tariff periods, to values."""
+    """A profile that maps the numbers 1, 2, ... of another, such as tariff periods, to values.
+
+    Parameters
+    ----------
+    of : str
+        The profile that holds the numbers.
+    lookup : list of float
+        A value for each number.
+    """
 
     of: Name
     lookup: tuple[Number, ...]
@@ -73,7 +81,15 @@ class LookupProfile(Definition):
 
 
 class WeatherProfile(Definition):
-    """One quantity of a typical-year weather file, or of "sand-point" or "greensboro"."""
+    """A profile from a typical year of weather, which is laid over the case's year and repeats.
+
+    Parameters
+    ----------
+    weather : str
+        A TMY3 or EPW file, the CSV of NSRDB or PVGIS, "sand-point" or "greensboro".
+    quantity : {"irradiance", "wind_speed", "temperature"}
+        Which series to take.
+    """
 
     weather: _FileName
     quantity: Quantity
@@ -84,9 +100,23 @@ class WeatherProfile(Definition):
 
 
 class FileProfile(TableOptions):
-    """One column of a table. Each value holds from its time stamp for one step of the file.
+    """A profile from one column of a table. It also takes the keys of `TableOptions`.
 
-    A file without times begins with the case, in steps of `step_h` or of the case's own length.
+    Each value holds from its time stamp for one step of the file.
+
+    Parameters
+    ----------
+    file : str
+        The table, relative to the case file.
+    column : str, optional
+        Needed if there are several.
+    scale : float, optional
+        A factor on its values.
+    step_h : float, optional
+        How long each value holds, in hours. A file without times begins with the case, by default
+        in the case's steps.
+    repeat : bool, optional
+        Start over after the last value.
     """
 
     file: _FileName

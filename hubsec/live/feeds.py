@@ -32,10 +32,18 @@ class Message(str):
 
 
 class Feed:
-    """Yields batches of messages: whatever has arrived, or none after a wait."""
+    """Yields batches of messages: whatever has arrived, or none after a wait.
 
-    headless = False  # its messages come from many senders, so none can be relied on
-    steady = False  # a value stands for as long as the connection does
+    Attributes
+    ----------
+    headless : bool
+        Its messages come from many senders, so none can be relied on to be a header.
+    steady : bool
+        A value stands for as long as the connection does.
+    """
+
+    headless = False
+    steady = False
 
     def __init__(self) -> None:
         self.position: dict[str, Any] = {}  # what to store, for a restart to go on from here
@@ -50,6 +58,7 @@ class Feed:
         """Called before the first batch, once `position` and `session` have been restored."""
 
     def batches(self) -> Iterator[list[str]]:
+        """Yield the messages that have arrived, or none after a wait."""
         raise NotImplementedError
 
     def settled(self) -> None:
@@ -83,6 +92,7 @@ class Pipe(Feed):
     Parameters
     ----------
     source : binary file
+        Such as `sys.stdin.buffer`.
     encoding : str, optional
         It is detected by default.
 
@@ -117,7 +127,21 @@ class Pipe(Feed):
 
 
 class Follow(Feed):
-    """Lines of a file from its start, and as it grows, is replaced or is cut short."""
+    """Lines of a file from its start, and as it grows, is replaced or is cut short.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file.
+    encoding : str, optional
+        It is detected by default.
+
+    Examples
+    --------
+    >>> hubsec.simulate("single-hub", hours=0.01).save("log.csv")
+    >>> len(next(hubsec.Follow("log.csv").batches()))  # a header and 36 rows
+    37
+    """
 
     def __init__(self, path: PathLike, encoding: str | None = None) -> None:
         super().__init__()

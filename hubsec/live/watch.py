@@ -41,6 +41,7 @@ class Watcher:
         A fitted detector, or its model file. A file that is replaced is taken up within seconds,
         and no row is lost.
     feed : Pipe, Follow, Mqtt or OpcUa
+        Where the readings come from.
     state : str or Path, optional
         With this file, a restart goes on where the run stopped. An event is repeated only if the
         process died before the next one was asked for.

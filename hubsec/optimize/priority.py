@@ -13,7 +13,23 @@ C = TypeVar("C", bound=Hashable)
 
 @dataclass(frozen=True)
 class Selection(Generic[C]):
-    """The best choice found, its value, and the number of different choices tried."""
+    """What priority selection chose.
+
+    Attributes
+    ----------
+    chosen : tuple
+        The best choice, in the order of the candidates.
+    value : float
+        The objective there.
+    evaluations : int
+        The number of different choices tried.
+
+    Examples
+    --------
+    >>> found = hubsec.priority_selection(sum, [7, 1, 4, 2], 2)
+    >>> found.chosen, found.value
+    ((1, 2), 3)
+    """
 
     chosen: tuple[C, ...]
     value: float
@@ -29,11 +45,36 @@ def priority_selection(
     allowed: Callable[[tuple[C, ...]], bool] = lambda chosen: True,
     seed: int = 0,
 ) -> Selection[C]:
-    """Choose the `count` candidates that minimise `objective`.
+    """Choose some of the candidates by intelligent priority selection (Alnowibet et al. 2021).
 
     Each outsider is tried in each open slot. The best swap is made and its slot fixed, and that
     repeats until no slot is open or no swap helps. The paper stops there; this opens the slots
-    again until a whole pass changes nothing. Choices that are not `allowed` are never evaluated.
+    again until a whole pass changes nothing.
+
+    Parameters
+    ----------
+    objective : callable
+        Takes a tuple of candidates, and returns the value to minimise.
+    candidates : list
+        Different, hashable things.
+    count : int
+        How many to choose.
+    start : list, optional
+        The first choice; by default a random one.
+    allowed : callable, optional
+        Takes a choice, and says whether it may be evaluated.
+    seed : int, optional
+        Draws the first choice.
+
+    Returns
+    -------
+    Selection
+
+    Examples
+    --------
+    >>> sizes_mw = [3, 5, 8, 12, 20]
+    >>> hubsec.priority_selection(lambda built: abs(sum(built) - 17), sizes_mw, 2).chosen
+    (5, 12)
     """
     rank = {candidate: position for position, candidate in enumerate(candidates)}
     if len(rank) < len(candidates) or not 1 <= count <= len(rank):

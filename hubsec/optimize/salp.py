@@ -17,7 +17,25 @@ _TRAIL = np.array([0.5, 1.0, 2.0, 4.0])
 
 @dataclass(frozen=True, eq=False)
 class SwarmResult:
-    """The best position found, its value, and the best value after each iteration."""
+    """What a salp swarm found.
+
+    Attributes
+    ----------
+    position : ndarray
+        The best position.
+    value : float
+        The objective there.
+    history : ndarray
+        The best value after each iteration.
+    evaluations : int
+        The number of positions tried.
+
+    Examples
+    --------
+    >>> found = hubsec.salp_swarm(lambda x: abs(x[:, 0] - 2), [0], [5], iterations=50)
+    >>> len(found.history), round(float(found.position[0]), 2)
+    (50, 2.0)
+    """
 
     position: Floats
     value: float
@@ -85,16 +103,37 @@ def salp_swarm(
     seed: int = 0,
     plain: bool = False,
 ) -> SwarmResult:
-    """Minimise `objective`, which takes one position per row and returns one value per row.
+    """Minimise a function within bounds by the salp swarm algorithm (Mirjalili et al. 2017).
 
-    The front half of the chain leads: each leader steps from the best position found, by a reach
-    that shrinks as `2 exp(-(4 t / T)^2)`. It moves a random share of the coordinates, from one to
-    all. Each follower moves halfway to the salp ahead,
-    but the last few try the sum of the leaders' recent good steps,
-    which would otherwise be lost. A salp keeps its place if the new one is worse.
+    The front half of the chain leads. Each leader steps from the best position found, by a reach
+    that shrinks as `2 exp(-(4 t / T)^2)`, in a random share of the coordinates. Each follower moves
+    halfway to the salp ahead, but the last few try the sum of the leaders' recent good steps. A
+    salp keeps its place if the new one is worse.
 
-    With `plain`, it is the published algorithm: each leader moves all coordinates by the full
-    reach, all followers move halfway, and every salp moves whether that is better or not.
+    Parameters
+    ----------
+    objective : callable
+        Takes an array with one position in each row, and returns one value for each.
+    lower, upper : array_like
+        The bounds of each coordinate.
+    population : int, optional
+        The number of salps.
+    iterations : int, optional
+        How often they all move: T.
+    seed : int, optional
+        Draws the start and the moves.
+    plain : bool, optional
+        The published algorithm: each leader moves all coordinates by the full reach, all followers
+        move halfway, and every salp moves whether that is better or not.
+
+    Returns
+    -------
+    SwarmResult
+
+    Examples
+    --------
+    >>> hubsec.salp_swarm(lambda x: (x**2).sum(axis=1), [-5, -5], [5, 5]).value < 1e-9
+    True
     """
     low, high = (np.array(bound, dtype=float, ndmin=1) for bound in (lower, upper))
     if (

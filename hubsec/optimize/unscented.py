@@ -16,9 +16,30 @@ def symmetric_root(covariance: Floats) -> Floats:
 def sigma_points(
     mean: ArrayLike, covariance: ArrayLike, centre_weight: float | None = None
 ) -> tuple[Floats, Floats]:
-    """Return 2p + 1 points, one per row, and their weights, with this mean and covariance.
+    """Return the points and weights of the unscented transform (Eq. 52-57 of Alnowibet et al.).
 
-    They lie `sqrt(p / (1 - centre_weight))` deviations out. By default all weights are equal.
+    Parameters
+    ----------
+    mean : array_like
+        That of p variables.
+    covariance : array_like
+        Theirs, p by p.
+    centre_weight : float, optional
+        The weight of the mean itself; by default all weights are equal. The other points lie
+        `sqrt(p / (1 - centre_weight))` deviations out.
+
+    Returns
+    -------
+    points : ndarray
+        2 p + 1 rows, which have this mean and covariance under the weights.
+    weights : ndarray
+        One for each row.
+
+    Examples
+    --------
+    >>> points, weights = hubsec.sigma_points([10.0], [[4.0]], centre_weight=0.75)
+    >>> points.ravel().tolist(), weights.tolist()
+    ([10.0, 14.0, 6.0], [0.75, 0.125, 0.125])
     """
     centre, spread = np.array(mean, dtype=float, ndmin=1), np.array(covariance, float, ndmin=2)
     size = len(centre)

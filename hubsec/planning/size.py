@@ -1,6 +1,7 @@
 """Sizing a site for outages (Alruwaili and Cipcigan 2022)."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -22,15 +23,39 @@ from hubsec.planning.periods import SHED, Period, terms_of
 from hubsec.planning.survival import Survival, survival
 from hubsec.system.billing import KILO
 from hubsec.system.case import Case
-from hubsec.system.planning import Outage
+from hubsec.system.definition import keys_given
+from hubsec.system.planning import Outage, Planning
 
 _NOTABLE_GAP = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Sizing:
-    """The cheapest `design`, beside the `baseline`: no outage, and nothing built but what the
-    case's `baseline` names. That is None if it cannot serve the demand."""
+    """The cheapest design of a site, beside business as usual.
+
+    Attributes
+    ----------
+    capacities : dict of float
+        What is built, in kW and kWh.
+    design : Design
+        The whole result, with its `annual_cost`, `yearly_costs` and dispatch.
+    baseline : Design or None
+        The same with no outage, and nothing built but what the case's `baseline` names. None if
+        that cannot serve the demand.
+    case : Case
+        The sized system on its peak day, for `solve_dispatch` and `defend`.
+    survival : Survival or None
+        For an outage without warning at each step: the `hours` for which the critical load is
+        served.
+    shown : list
+        The periods and schedules that the report draws.
+
+    Examples
+    --------
+    >>> plan = hubsec.size("airport", whole_year=False, days_per_month=1)
+    >>> plan.design.annual_cost > 0 and plan.summary()["critical_unserved_kwh"] == 0
+    True
+    """
 
     design: Design
     baseline: Design | None
@@ -75,6 +100,7 @@ class Sizing:
         return float(worst[0]), float(worst[1]), float(worst[2])
 
     def summary(self) -> dict[str, Any]:
+        """What `hubsec size --json` prints."""
         design, (critical, shed, shed_cost) = self.design, self._shed()
         usual, annual = self.baseline and self.baseline.annual_cost, design.annual_cost
         years = float(economics.worth(design.planning).sum())
@@ -108,6 +134,7 @@ class Sizing:
         return [(replace(period, network=network, island=period.island[day]), plan)]
 
     def tables(self) -> dict[str, pd.DataFrame]:
+        """The capacities, the yearly costs, and the dispatch in the outages."""
         design = self.design
         flows = [
             plan.flows.join(plan.levels.add_suffix(".level")).assign(
@@ -122,10 +149,9 @@ class Sizing:
         }
 
 
-def amended(case: Case, outage: dict[str, Any] | None = None, **terms: Any) -> Case:
+def amended(case: Case, outage: dict[str, Any] | None, terms: dict[str, Any]) -> Case:
     """The case with other planning `terms`, and with `outage` changing or making its first one."""
     planning = terms_of(case)
-    terms = {key: value for key, value in terms.items() if value is not None}
     with located(f"{case.name}: planning"):
         if outage:
             with located("outage"):
@@ -134,7 +160,7 @@ def amended(case: Case, outage: dict[str, Any] | None = None, **terms: Any) -> C
                     if planning.outages
                     else Outage.parse(outage)
                 )
-            terms["outages"] = (first, *planning.outages[1:])
+            terms = terms | {"outages": (first, *planning.outages[1:])}
         planning = planning.replace(**terms)
     return case.replace(planning=planning) if terms else case
 
@@ -144,13 +170,66 @@ def size(
     *,
     outage: dict[str, Any] | None = None,
     solver: Solver | None = None,
-    **terms: Any,
+    invest: Mapping[str, Any] | None = None,
+    discount_rate: float | None = None,
+    years: int | None = None,
+    years_per_period: int | None = None,
+    capital: str | None = None,
+    tax_rate: float | None = None,
+    load_growth: float | None = None,
+    price_growth: float | None = None,
+    investment_cap: float | None = None,
+    days: Sequence[Any] | None = None,
+    days_per_month: int | None = None,
+    whole_year: bool | None = None,
+    grid: Sequence[str] | None = None,
+    demand_charge: Mapping[str, Any] | None = None,
+    fixed_cost_per_year: float | None = None,
+    emissions_kg_per_kwh: Mapping[str, float] | None = None,
+    carbon_price_per_kg: float | None = None,
+    yearly_limit_kwh: Mapping[str, float] | None = None,
+    tiers: Sequence[Any] | None = None,
+    loss_factor_limit: float | None = None,
+    outages: Sequence[Any] | None = None,
+    baseline: Sequence[str] | None = None,
+    cyber: Mapping[str, Any] | None = None,
 ) -> Sizing:
-    """Choose what to build so that the yearly cost is least and the case's outages are served.
+    """Choose what to build at a site, so that its cost is least and its outages are served.
 
-    `outage` changes fields of the first outage, and `terms` fields of the planning table.
+    Parameters
+    ----------
+    case : str, Path or Case
+        A case with a `planning` table.
+    outage : dict, optional
+        Keys of the first outage to change, such as `hours` or `critical_share`.
+    solver : Solver, optional
+        The solver, its gap and its time limit.
+    invest, discount_rate, years, years_per_period, capital, tax_rate, load_growth : optional
+        In place of those keys of the case's `planning` table. `Planning` explains each.
+    price_growth, investment_cap, days, days_per_month, whole_year, grid, demand_charge : optional
+        Likewise.
+    fixed_cost_per_year, emissions_kg_per_kwh, carbon_price_per_kg, yearly_limit_kwh : optional
+        Likewise.
+    tiers, loss_factor_limit, outages, baseline, cyber : optional
+        Likewise.
+
+    Returns
+    -------
+    Sizing
+
+    Raises
+    ------
+    InfeasibleError
+        If no design can serve the demand. The message names what binds.
+
+    Examples
+    --------
+    >>> quick = hubsec.size("airport", outage={"hours": 8}, whole_year=False, days_per_month=1)
+    >>> quick.summary()["critical_unserved_kwh"]
+    0.0
     """
-    case, solver = amended(load_case(case), outage, **terms), solver or Solver()
+    terms = keys_given(Planning, locals())
+    case, solver = amended(load_case(case), outage, terms), solver or Solver()
     if any(unit.switching for unit in case.network().units) and solver.gap < 1e-4:
         solver = solver.replace(gap=1e-4)  # on/off decisions on every day make a proof slow
     design = solve_design(case, solver)

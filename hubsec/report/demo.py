@@ -75,11 +75,29 @@ def _defence(page: Page, tables: dict[str, Any]) -> None:
 
 
 def demo(out: PathLike, *, case: str = "smart-island", seed: int = 0) -> dict[str, Any]:
-    """Write `report.html` and `summary.json` into `out`, and return the summary.
+    """Run the main job from end to end: dispatch, meter, attack, detect, defend and report.
 
-    In the summary, `plants` has every kind of attack on the imperfect and the ideal plant, and
-    `overall` their means. `results` and the costs are those of the ideal plant, and
-    `closed_loop` has the paper's attack and the quiet one beside their baselines.
+    It takes about a minute and a half on two cores.
+
+    Parameters
+    ----------
+    out : str or Path
+        The folder for `report.html` and `summary.json`.
+    case : str, optional
+        A case or an environment with hubs that serve heat and water.
+    seed : int, optional
+        Draws the plant, the training data and the trials.
+
+    Returns
+    -------
+    dict
+        The summary. `plants` has every kind of attack on the imperfect and the ideal plant, and
+        `overall` their means. `results` and the costs are those of the ideal plant. `closed_loop`
+        has the paper's attack and the quiet one beside their baselines.
+
+    Examples
+    --------
+    >>> summary = hubsec.demo("out/demo")  # doctest: +SKIP
     """
     check_writable(Path(out, "report.html"))
     environment = load_environment(case)

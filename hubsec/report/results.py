@@ -11,9 +11,19 @@ from hubsec.sharing.share import Shared
 
 
 def write_report(result: Sizing | Hardening | Shared | ExpansionPlan, out: PathLike) -> None:
-    """Write `report.html`, `summary.json` and the tables of `size`, `harden`, `share` or `expand`.
+    """Write `report.html`, `summary.json` and the tables of a plan into a folder.
 
-    A sized site also gets its `case.toml`.
+    Parameters
+    ----------
+    result : Sizing or Hardening or Shared or ExpansionPlan
+        From `size`, `harden`, `share` or `expand`. A sized site also gets its `case.toml`.
+    out : str or Path
+        The folder.
+
+    Examples
+    --------
+    >>> case = hubsec.load_case("fourteen-microgrids")
+    >>> hubsec.write_report(hubsec.share(case, modes=["independent"], workers=1), "out")
     """
     match result:
         case Sizing() | Hardening():

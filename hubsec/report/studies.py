@@ -162,10 +162,38 @@ def run_study(
     scheduler: str | None = None,
     seed: int | None = None,
 ) -> StudyResult:
-    """Run a study file, and write its CSV tables, `summary.json` and `report.html` into `out`.
+    """Run a study file, and write its CSV tables, `summary.json` and `report.html`.
 
-    Finished tasks are kept in `out`, so running it again resumes. The results do not depend on
-    the number of `workers`, or on running at a Dask `scheduler`. `seed` replaces the study's seeds.
+    Parameters
+    ----------
+    path : str or Path
+        The study's TOML file.
+    out : str or Path
+        The folder to write. Finished tasks are kept there, so running it again resumes.
+    data : str or Path, optional
+        The folder of a study on recorded data.
+    workers : int, optional
+        The number of processes; by default one for each core. The result does not depend on it.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers then compute instead.
+    seed : int, optional
+        In place of the study's seeds.
+
+    Returns
+    -------
+    StudyResult
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("study.toml").write_text('''
+    ... format_version = 1
+    ... kind = "sharing"
+    ... case = "fourteen-microgrids"
+    ... sweeps = [{ table = "alone", modes = ["independent"] }]
+    ... ''')
+    >>> list(hubsec.run_study("study.toml", "out", workers=1).tables)
+    ['alone']
     """
     study, folder = load_study(path), Path(out)
     study = study if seed is None else study.replace(seeds=(seed,))

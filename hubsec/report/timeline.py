@@ -23,7 +23,25 @@ _PLOTTED = 3  # suspects of each incident
 
 
 def write_timeline(found: Detection, path: PathLike, title: str = "Alarms") -> None:
-    """Write the scores over time, each incident with its explanation, and any scoring, as HTML."""
+    """Write a page with the scores over time, and each incident with its explanation.
+
+    Parameters
+    ----------
+    found : Detection
+        From `detect`.
+    path : str or Path
+        The HTML file to write.
+    title : str, optional
+        The page's heading.
+
+    Examples
+    --------
+    >>> hub = hubsec.Environment(case="single-hub", calibration_days=1, false_alarms="4/day")
+    >>> detector = hubsec.make_detector().fit(hub)
+    >>> attacked = hubsec.simulate(hub, "bursts", hours=0.05, meters=["hub.heat_demand"])
+    >>> attacked.save("today.csv")
+    >>> hubsec.write_timeline(hubsec.detect(detector, "today.csv"), "incidents.html")
+    """
     page, incidents = Page(title), found.incidents
     page.figures(
         {

@@ -21,6 +21,7 @@ from hubsec.sharing.peer import WAYS, Scheduler, equipped
 from hubsec.sharing.preamble import Preambles
 from hubsec.support import Ints, generator
 from hubsec.system.case import Case, required
+from hubsec.system.definition import keys_given
 from hubsec.system.sharing import Sharing
 
 Mode = Literal["independent", "networked", "attacked", "resilient", "central"]
@@ -38,7 +39,33 @@ def graph_of(terms: Sharing) -> Graph:
 
 @dataclass(frozen=True, eq=False)
 class Shared:
-    """`flows` has a row for each mode, microgrid and step, and `steps` one for each negotiation."""
+    """What microgrids served and shared in each mode.
+
+    Attributes
+    ----------
+    by_mode : DataFrame
+        For each mode: `demand_mwh`, `unserved_mwh`, `import_mwh`, `export_mwh` and `cost`.
+    totals : DataFrame
+        The same for each mode and microgrid.
+    served : DataFrame
+        The share of each microgrid's load that is served, hour by hour.
+    flows : DataFrame
+        A row for each mode, microgrid and step, in MW.
+    steps : DataFrame
+        A row for each negotiation, with its `rounds` and `communication_s`.
+    events : DataFrame
+        What the peers noticed, and when.
+    fallbacks : DataFrame
+        Those events in which peers reached no agreement and stood alone.
+    case : Case
+        The case as it was run.
+
+    Examples
+    --------
+    >>> found = hubsec.share("fourteen-microgrids", modes=["independent"], workers=1)
+    >>> found.by_mode["import_mwh"].tolist()
+    [0.0]
+    """
 
     case: Case
     flows: pd.DataFrame
@@ -72,6 +99,7 @@ class Shared:
         return shares.rename("served_share").reset_index()
 
     def summary(self) -> dict[str, Any]:
+        """What `hubsec share --json` prints."""
         graph, modes = graph_of(terms_of(self.case)), self.by_mode.set_index("mode")
         net = self.flows.assign(net=self.flows["import_mw"] - self.flows["export_mw"])
         unserved, gain = modes["unserved_mwh"].to_dict(), None
@@ -93,6 +121,7 @@ class Shared:
         }
 
     def tables(self) -> dict[str, pd.DataFrame]:
+        """The totals, flows, steps and events."""
         return {
             "totals": self.totals,
             "flows": self.flows,
@@ -176,16 +205,59 @@ def share(
     modes: Sequence[str] = MODES,
     seed: int = 0,
     workers: int | None = None,
-    **terms: Any,
+    microgrids: Sequence[Any] | None = None,
+    links: Sequence[tuple[str, str]] | None = None,
+    local_price: float | None = None,
+    grid_available: Any = None,
+    grid_price: Any = None,
+    grid_sale_price: Any = None,
+    window_h: float | None = None,
+    sigma: float | None = None,
+    max_rounds: int | None = None,
+    delta: float | None = None,
+    preamble_length: int | None = None,
+    bandwidth_mbps: float | None = None,
+    failures: Sequence[Any] | None = None,
+    threats: Sequence[Any] | None = None,
 ) -> Shared:
-    """Run the microgrids alone, sharing, sharing under the case's threats without and with the
-    defence, and under one central planner. `terms` changes fields of the case's sharing table."""
+    """Let microgrids share power with no coordinator, with and without attacks on their messages.
+
+    Parameters
+    ----------
+    case : str, Path or Case
+        A case with a `sharing` table.
+    modes : list of str, optional
+        Of "independent" (no sharing), "networked" (no threats), "attacked", "resilient" (attacked,
+        with the defence) and "central" (one planner). By default all.
+    seed : int, optional
+        Draws the jamming and the preambles.
+    workers : int, optional
+        The number of processes; by default one for each core.
+    microgrids, links, local_price, grid_available, grid_price, grid_sale_price : optional
+        In place of those keys of the case's `sharing` table. `Sharing` explains each.
+    window_h, sigma, max_rounds, delta, preamble_length, bandwidth_mbps : optional
+        Likewise.
+    failures, threats : optional
+        Likewise.
+
+    Returns
+    -------
+    Shared
+
+    Examples
+    --------
+    >>> found = hubsec.share("fourteen-microgrids", modes=["independent", "central"], workers=1)
+    >>> alone, together = found.by_mode["unserved_mwh"]
+    >>> together < alone
+    True
+    """
+    terms = keys_given(Sharing, locals())
     case = load_case(case)
     given = terms_of(case)
     for mode in modes or [""]:
         choose("mode", mode, MODES)
     with located(f"{case.name}: sharing"):
-        sharing = given.replace(**{k: v for k, v in terms.items() if v is not None})
+        sharing = given.replace(**terms)
     case = case.replace(sharing=sharing)
     runs = Workers(workers).map(
         partial(_run, case, sharing, seed), list(dict.fromkeys(modes)), "Sharing"

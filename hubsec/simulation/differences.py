@@ -15,10 +15,44 @@ Small = Annotated[float, Field(strict=True, ge=0, le=0.5)]
 
 
 class Differences(Definition):
-    """The `[differences]` table of an environment. Sizes are shares, and 0 means as the case says.
+    """How the true plant differs from the case. Sizes are shares, and 0 means as the case says.
 
     Each line, unit, store, demand and meter draws its own value, uniformly within the size.
-    docs/environments.md describes every key.
+
+    Parameters
+    ----------
+    reactance : float, optional
+        Each line's is off by up to this share.
+    efficiency : float, optional
+        So is each converter's, transformer's and battery's.
+    part_load : float, optional
+        A converter's efficiency falls by up to this share towards no load, as a parabola.
+    line_loss : float, optional
+        A line loses up to this share at its rating, growing with the square of the flow.
+    distribution_loss : float, optional
+        Up to this share of each demand but electricity is lost before its meter.
+    gain, offset : float, optional
+        Each meter's are off by up to this share of the reading, and of full scale.
+    noise_degrees : float, optional
+        The degrees of freedom of Student-t noise. Its deviation stays the nominal one.
+    noise_correlation : float, optional
+        The lag-one correlation of the noise.
+    gaps : float, optional
+        The share of readings that are missing.
+    gap_s : float, optional
+        The mean length of a gap, in seconds.
+    ramp_s : (float, float), optional
+        The least and the most seconds that the flows take to move to each step's set points.
+    daily_demand, daily_weather, daily_cost : float, optional
+        How far each day's demands, weather and units' costs are off. Each day is dispatched anew.
+    forecast_error : float, optional
+        The deviation of the operator's demand forecast in the closed loop.
+    forecast_memory_h : float, optional
+        How long that error lasts, in hours.
+    history_days : float, optional
+        The clean history that detectors get.
+    seed : int, optional
+        Fixes the plant. Without it, each run's seed draws another.
     """
 
     reactance: Small = 0.0

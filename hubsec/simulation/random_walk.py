@@ -14,7 +14,17 @@ from hubsec.system.meters import Meters, Physics
 
 
 class RandomWalk(Definition):
-    """Variances per sample, in radians and per unit squared, and the buses with a meter."""
+    """The plant of Kurt et al.: a grid whose angles take a random walk.
+
+    Parameters
+    ----------
+    state_variance : float
+        That of each angle's step, in radians squared.
+    meter_variance : float
+        That of each meter's noise, in per unit squared.
+    injections : list of str, optional
+        The buses whose injection is metered, beside every line's flow.
+    """
 
     state_variance: Positive
     meter_variance: Positive

@@ -12,8 +12,28 @@ Deviation = Annotated[float, Field(strict=True, ge=0, le=0.1)]
 class Dynamics(Definition):
     """How true flows move around the schedule. Deviations are shares of the scheduled flow.
 
-    Each demand and renewable has a deviation of its own, and one in common with its carrier or
-    kind of weather. Every deviation, harmless events included, fades over `memory_s`.
+    Parameters
+    ----------
+    demand_own, demand_common : float, optional
+        Each demand's drift, and that which it shares with its carrier.
+    weather_own, weather_common : float, optional
+        The same for renewables.
+    tracking : float, optional
+        How closely units hold their set points.
+    memory_s : float, optional
+        The time over which any deviation fades, in seconds.
+    regulation : float, optional
+        How far a unit moves from its set point, as a share of its capacity.
+    overload : float, optional
+        How far it may pass its capacity meanwhile.
+    load_steps_per_day : float, optional
+        How often one demand makes a sudden step.
+    load_step : float, optional
+        The largest such step. The smallest is half of it.
+    cloud_fronts_per_day : float, optional
+        How often all PV dims together, over 2 to 5 minutes.
+    cloud_front : float, optional
+        The most that it dims.
     """
 
     demand_own: Deviation = 0.015

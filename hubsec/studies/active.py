@@ -27,9 +27,26 @@ def _evaluate(shipped: Shipped, detector: Detector, seed: int, **settings: Any) 
 
 
 class ActiveStudy(Study):
-    """The environment without probes, as it is, with each of `variants`, and at each of `holds_s`.
+    """Attack success against the cost of an active defence. All defences meet the same trials.
 
-    A variant is a name with the keys of `[active]` that it changes. All meet the same trials.
+    Tables: `by_cost` and `by_hold`.
+
+    Parameters
+    ----------
+    environment : str
+        An environment file with an `[active]` table. It is also run without it.
+    detector : detector, optional
+        The detector that is used.
+    variants : dict of dict, optional
+        By name: the keys of `[active]` that each changes.
+    holds_s : list of float, optional
+        Other values of `hold_s`, in seconds.
+    attacks, strengths : list of str, optional
+        What is tested.
+    trials : int, optional
+        Of each attack, for each seed.
+    clean_days : float, optional
+        The attack-free days, for each seed.
     """
 
     environment: str

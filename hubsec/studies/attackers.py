@@ -49,7 +49,21 @@ def _rounds(by_seed: pd.DataFrame) -> pd.DataFrame:
 
 
 class AttackerStudy(Study):
-    """`calibration_days` overrides the environment's, as each detector is fitted many times."""
+    """Random, learned and optimised attackers against detectors.
+
+    Tables: `damage`, `damage_by_seed` and `rounds`.
+
+    Parameters
+    ----------
+    environment : str
+        An environment file, or a case.
+    detectors : list of detector
+        Those to attack.
+    contest : Contest, optional
+        The attacker's budget, and the effort spent.
+    calibration_days : float, optional
+        In place of the environment's, as each detector is fitted many times.
+    """
 
     environment: str
     detectors: Entries

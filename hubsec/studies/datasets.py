@@ -27,10 +27,42 @@ class Split(NamedTuple):
 
 
 class Dataset(TableOptions):
-    """Files in the data folder. `test` may hold a *; the figures then pool the files.
+    """Files in the data folder, which may be gzipped. It also takes the keys of `TableOptions`.
 
-    Each is fitted on `train`, on its own first `train_rows`, or on its rows from `train_from` to
-    before `test_from`. It is scored against the file `labels`, or else its label column.
+    Parameters
+    ----------
+    name : str
+        What tables call it.
+    test : str
+        The file to test on. With a *, the figures pool the files that match.
+    train : str, optional
+        The file to fit on.
+    train_rows : int, optional
+        Fit on so many first rows of each file instead.
+    train_from, test_from : date, optional
+        Or on the rows from the first date to before the second.
+    labels : str, optional
+        A file of attacks; by default the label column.
+    join : bool, optional
+        The files that match `test` are one table.
+    leave_out : list of str, optional
+        Channels to drop.
+    matrix_step_s : float, optional
+        The files are bare numbers, with rows so many seconds apart.
+    attack_row : int, optional
+        Each file is under attack from this row on.
+    attack_free : list of str, optional
+        The names of the files that are not.
+    false_alarms : str, optional
+        The budget, such as "1/week".
+    daily : bool, optional
+        Also score each day as a file of its own.
+    update_months : int, optional
+        Update the model every so many months.
+    inject : Injected, optional
+        Put a bias on every channel in turn.
+    faults : Faults, optional
+        Put faults on some channels.
     """
 
     name: Name

@@ -53,7 +53,21 @@ def _pooled(days: pd.DataFrame) -> dict[str, Any]:
 
 
 class DefenceStudy(Study):
-    """Each seed draws a plant and fits `defender` to it. Each of `days` runs under each attack."""
+    """The closed loop over many days, beside its baselines. Each seed draws a plant.
+
+    Tables: `damage`, `replanning` and `days`.
+
+    Parameters
+    ----------
+    environment : str
+        An environment file, or a case.
+    defender : detector, optional
+        The detector that guards the loop.
+    attacks : list of str, optional
+        Each day runs under each of these.
+    days : int, optional
+        The number of days.
+    """
 
     environment: str
     defender: Entry = Recipe(detector=RECOMMENDED)

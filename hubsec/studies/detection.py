@@ -115,10 +115,26 @@ def _joined(results: Sequence[dict[str, Any]]) -> Outcomes:
 
 
 class DetectionStudy(Study):
-    """`trials` and `clean_days` are for each seed; the tables pool the seeds.
+    """Detectors against attacks. The tables pool the seeds.
 
-    `comparison_trials` asks for the F-scores on the `comparison_attacks` at those total numbers
-    of trials, as in the paper.
+    Tables: `overall`, `results`, `results_by_seed`, `survival`, `tradeoff` and `comparison`.
+
+    Parameters
+    ----------
+    environments : list of str
+        Environment files, or cases.
+    detectors : list of detector
+        Those to compare.
+    attacks : list of str, optional
+        Those to test; by default each environment's.
+    trials : int, optional
+        Of each attack, for each seed.
+    clean_days : float, optional
+        The attack-free days on which false alarms are counted, for each seed.
+    comparison_trials : list of int, optional
+        Asks for the F-scores at these total numbers of trials, as in the paper.
+    comparison_attacks : list of str, optional
+        The attacks of that comparison.
     """
 
     environments: Annotated[tuple[str, ...], Field(min_length=1)]

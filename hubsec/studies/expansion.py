@@ -44,9 +44,16 @@ def _row(settings: Settings, case: Case, seed: int, rival: str | None, relaxed: 
 
 
 class ExpansionSweep(Sweep):
-    """With `rivals`, each of its cases gets a row for the tri-level plan and one for each rival.
+    """A sweep of `expand`.
 
-    `relaxed_scores` scores them all without the days' integers, in a third of the time.
+    Parameters
+    ----------
+    gap : float, optional
+        In place of the study's.
+    rivals : list of str, optional
+        Baseline methods. Each case gets a row for the tri-level plan, and one for each of these.
+    relaxed_scores : bool, optional
+        Score all plans without the days' integers, in a third of the time.
     """
 
     gap: Gap | None = None
@@ -55,6 +62,18 @@ class ExpansionSweep(Sweep):
 
 
 class ExpansionStudy(SweptStudy):
+    """Sweeps of `expand`, with a table for each.
+
+    Parameters
+    ----------
+    gap : float, optional
+        The relative gap of each plan.
+    time_limit_s : float, optional
+        The time for each plan, in seconds.
+    sweeps : list of ExpansionSweep
+        What to vary.
+    """
+
     gap: Gap = 0.005
     time_limit_s: Positive | None = None
     sweeps: Annotated[tuple[ExpansionSweep, ...], Field(min_length=1)]

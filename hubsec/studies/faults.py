@@ -17,7 +17,17 @@ _ECHO = slice(10, 200)  # rows after a fault's end
 
 
 class Injected(Definition):
-    """Scales each channel in turn by `1 + share`, for `rows` rows at each of `places` times."""
+    """A bias on each channel in turn.
+
+    Parameters
+    ----------
+    share : float
+        The readings are scaled by one plus this.
+    rows : int
+        How long it lasts.
+    places : int, optional
+        At how many times it is tried.
+    """
 
     share: Number
     rows: Count
@@ -25,7 +35,19 @@ class Injected(Definition):
 
 
 class Faults(Definition):
-    """Each kind on each of `channels`, at `places` evenly spaced times. A number is a share."""
+    """Each kind of fault on each of some channels.
+
+    Parameters
+    ----------
+    channels : list of str
+        Their names.
+    kinds : list of float or {"frozen"}, optional
+        "frozen", or a share by which the readings are scaled.
+    rows : int, optional
+        How long a fault lasts.
+    places : int, optional
+        At how many evenly spaced times it is tried.
+    """
 
     channels: tuple[Name, ...]
     kinds: tuple[Number | Literal["frozen"], ...] = (0.05, 0.2, -0.5, "frozen")

@@ -26,7 +26,21 @@ def _compare(shipped: Shipped, attack: str, training: int, episodes: int, seed: 
 
 
 class OperatorStudy(Study):
-    """Each seed trains an operator of its own. Intervals are over the seeds, if there are two."""
+    """A trained operator beside the rule and the optimiser. Each seed trains its own.
+
+    Tables: `costs` and `costs_by_seed`. Intervals are over the seeds, if there are two.
+
+    Parameters
+    ----------
+    environment : str
+        An environment file, or a case.
+    attack : str, optional
+        The attack that the operators meet.
+    training_episodes : int, optional
+        The days on which the operator learns.
+    episodes : int, optional
+        The days on which all are compared.
+    """
 
     environment: str
     attack: Name = "heat-water"

@@ -62,10 +62,24 @@ def _scenario(
 
 
 class PaperStudy(Study):
-    """`defender` guards the loop, and `compared` are scored on `trials` bias attacks.
+    """The three cases of Alnowibet et al. (2021).
 
-    The scenarios run at the paper's size with the first seed, and at each of `strengths` with
-    every seed.
+    Tables: the dispatch, `attack_costs` (Tables 3 and 4), `defence`, `uncertainty`, and the data of
+    each figure.
+
+    Parameters
+    ----------
+    environment : str
+        An environment file, or a case.
+    defender : detector, optional
+        The detector that guards the loop.
+    compared : list of detector
+        The detectors that are scored on bias attacks.
+    trials : int, optional
+        The number of those attacks.
+    strengths : list of str, optional
+        The scenarios run at the paper's size with the first seed, and at each of these with every
+        seed.
     """
 
     environment: str

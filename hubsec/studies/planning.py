@@ -33,10 +33,28 @@ def _plan(case: Case, solver: Solver, hardened: bool) -> Tables:
 
 
 class PlanningSweep(Sweep):
+    """A sweep of `size`.
+
+    Parameters
+    ----------
+    harden : bool, optional
+        Run `harden` instead.
+    """
+
     harden: bool = False
 
 
 class PlanningStudy(SweptStudy):
+    """Sweeps of `size` and `harden`, with a table for each.
+
+    Parameters
+    ----------
+    gap : float, optional
+        The relative gap of each solve.
+    sweeps : list of PlanningSweep
+        What to vary.
+    """
+
     gap: Annotated[float, Field(ge=0, le=1)] = 1e-4
     sweeps: Annotated[tuple[PlanningSweep, ...], Field(min_length=1)]
 

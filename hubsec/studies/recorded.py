@@ -92,7 +92,19 @@ def _run(
 
 
 class RecordedStudy(Study):
-    """The data folder comes from `--data`, or else HUBSEC_DATA, or else is the study's own."""
+    """Detectors on recorded data, from the folder `--data`, or HUBSEC_DATA, or the study's own.
+
+    Tables: `scores`, `injections` and `faults`.
+
+    Parameters
+    ----------
+    datasets : list of Dataset
+        The files to train and test on.
+    detectors : list of detector
+        Those to compare.
+    baselines : list of str, optional
+        Of "lagged-mahalanobis", "pca" and "range".
+    """
 
     datasets: Annotated[tuple[Dataset, ...], Field(min_length=1)]
     detectors: Entries

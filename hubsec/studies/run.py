@@ -59,7 +59,27 @@ def load_study(path: PathLike) -> Study:
 
 @dataclass(frozen=True, eq=False)
 class StudyResult:
-    """A study's tables by name. Each is also a CSV file in the output folder."""
+    """What a study found.
+
+    Attributes
+    ----------
+    study : Study
+        The study, as it was read.
+    tables : dict of DataFrame
+        By name. Each is also a CSV file in the output folder.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("study.toml").write_text('''
+    ... format_version = 1
+    ... kind = "sharing"
+    ... case = "fourteen-microgrids"
+    ... sweeps = [{ table = "alone", modes = ["independent"] }]
+    ... ''')
+    >>> hubsec.run_study("study.toml", "out", workers=1).summary()["tables"]
+    ['alone.csv']
+    """
 
     study: Study
     tables: Tables

@@ -18,14 +18,38 @@ from hubsec.system.definition import Count, Definition, Positive, Share
 
 
 class SharingSweep(Sweep):
-    """`curves` also keeps each microgrid's share of load served, hour by hour."""
+    """A sweep of `share`.
+
+    Parameters
+    ----------
+    modes : list of str, optional
+        The modes to run.
+    curves : bool, optional
+        Also keep each microgrid's share of load served, hour by hour.
+    """
 
     modes: Annotated[tuple[Mode, ...], Field(min_length=1)] = MODES
     curves: bool = False
 
 
 class Broadcast(Definition):
-    """A ring on which one half starts at 0 and the other at 2 (the paper's Table 4)."""
+    """Consensus on a ring on which one half starts at 0 and the other at 2 (the paper's Table 4).
+
+    Parameters
+    ----------
+    peers : int, optional
+        The number of peers.
+    preamble_length : int, optional
+        That of the compressed preamble.
+    values : int, optional
+        The number of power values in a message.
+    bandwidth_mbps : float, optional
+        In Mbit/s.
+    jammed_share : float, optional
+        The share of the time that is jammed.
+    burst_s : float, optional
+        The mean length of a burst, in seconds.
+    """
 
     peers: Annotated[Count, Field(ge=3, le=2000)] = 140
     preamble_length: Count = 43
@@ -64,6 +88,16 @@ def _share(case: Case, sweep: SharingSweep, seed: int) -> Tables:
 
 
 class SharingStudy(SweptStudy):
+    """Sweeps of `share`, with a table for each.
+
+    Parameters
+    ----------
+    sweeps : list of SharingSweep
+        What to vary.
+    broadcast : Broadcast, optional
+        Also time a consensus among many peers, in the table `broadcast`.
+    """
+
     sweeps: Annotated[tuple[SharingSweep, ...], Field(min_length=1)]
     broadcast: Broadcast | None = None
 

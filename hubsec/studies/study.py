@@ -35,7 +35,15 @@ Seeds = Annotated[tuple[Annotated[int, Field(strict=True, ge=0)], ...], AfterVal
 
 
 class Study(Definition):
-    """Files are named relative to the study's own."""
+    """What every study file has. Other files are named relative to it.
+
+    Parameters
+    ----------
+    title : str, optional
+        That of the report; by default the file's name.
+    seeds : list of int, optional
+        The study is run once with each.
+    """
 
     title: str = ""
     seeds: Seeds = (0,)

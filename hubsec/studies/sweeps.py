@@ -59,9 +59,21 @@ def changed(part: Any, path: Sequence[str], value: Any) -> Any:
 
 
 class Sweep(Definition):
-    """Runs every combination of `vary`, with `set` applied, into rows of `table`.
+    """Runs every combination of some values.
 
-    Its `case` replaces the study's.
+    The keys of `set` and `vary` are paths into the case, such as "planning.outages.0.hours". A list
+    is entered by name, by index or by *, and the value "none" clears a key.
+
+    Parameters
+    ----------
+    table : str
+        The name of the table that gets its rows.
+    case : str, optional
+        In place of the study's.
+    set : dict, optional
+        Values for all its runs.
+    vary : dict of list, optional
+        The values to combine.
     """
 
     table: Annotated[str, Field(pattern=r"^[a-z0-9_]+$")]
@@ -74,7 +86,17 @@ S = TypeVar("S", bound=Sweep)
 
 
 class SweptStudy(Study):
-    """`set` changes the case for all sweeps."""
+    """A study of sweeps over one case.
+
+    Parameters
+    ----------
+    case : str
+        A built-in name or a file.
+    seeds : list of int, optional
+        Just one.
+    set : dict, optional
+        Changes to the case for all sweeps.
+    """
 
     case: str
     seeds: tuple[Annotated[int, Field(strict=True, ge=0)]] = (0,)

@@ -21,7 +21,15 @@ _LEAP_YEAR_H = 8784
 
 
 class DemandCharge(Definition):
-    """A monthly price on the highest import in each tariff period, numbered from 1."""
+    """A monthly price on the highest import in each tariff period.
+
+    Parameters
+    ----------
+    per_kw_month : list of float
+        The price in each period, per kW.
+    periods : series, optional
+        The period of each step, numbered from 1.
+    """
 
     per_kw_month: Annotated[tuple[NonNegative, ...], Field(min_length=1)]
     periods: Series = 1.0
@@ -46,8 +54,18 @@ def grid_units(named: Iterable[str], network: Network) -> tuple[str, ...]:
 class Billing(Definition):
     """What a dispatch pays and keeps to, beyond its devices' own prices and limits.
 
-    A part of a month pays its share of the demand charge. A yearly limit holds in full for any
-    horizon up to a year, and once more for each further year begun.
+    Parameters
+    ----------
+    grid : list of str, optional
+        The units whose import is charged; by default the connections.
+    demand_charge : DemandCharge, optional
+        A monthly price on the highest import. A part of a month pays its share.
+    yearly_limit_kwh : dict of float, optional
+        By unit: the most energy, such as for fuel. It holds in full for each year begun.
+
+    Examples
+    --------
+    >>> billing = hubsec.Billing(demand_charge={"per_kw_month": [14.0]})
     """
 
     grid: tuple[Name, ...] = ()

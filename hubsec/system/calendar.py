@@ -21,7 +21,17 @@ Days = Annotated[tuple[Day, ...], Field(min_length=12, max_length=12), BeforeVal
 
 
 class Calendar(Definition):
-    """24 hourly values, or 24 for each month, times `monthly` factors."""
+    """A profile by hour of the day, which follows the real calendar over any horizon.
+
+    Parameters
+    ----------
+    daily : list of float
+        24 hourly values, or 24 for each month.
+    weekend : list of float, optional
+        The same for Saturdays and Sundays.
+    monthly : list of float, optional
+        12 factors.
+    """
 
     daily: Days
     weekend: Days | None = None

@@ -19,7 +19,7 @@ from hubsec.system.grid import Bus, Connection, Generator, Line, Reserve
 from hubsec.system.hub import Hub
 from hubsec.system.network import Network, ReserveRules
 from hubsec.system.parts import GRID, Node, Part
-from hubsec.system.pipes import Pipe
+from hubsec.system.pipes import Pipeline
 from hubsec.system.planning import Planning
 from hubsec.system.renewables import PV, Tidal, Wind
 from hubsec.system.series import Profile, Sampler
@@ -49,7 +49,77 @@ RESOLVERS: list[Callable[[dict[str, Any]], dict[str, Any]]] = []
 
 
 class Case(Definition):
-    """A validated multi-carrier energy system. Its fields are the keys of a case file."""
+    """A validated multi-carrier energy system. Its parameters are the keys of a case file.
+
+    Each part may be given as an object, such as `Bus(...)`, or as a dict of the same keys. Where a
+    part takes a *series*, that is a number, a list with one number for each step, a profile's name,
+    or `{"profile": name, "scale": factor}`. A case cannot be changed; `replace` gives a copy.
+
+    Parameters
+    ----------
+    name : str, optional
+        What reports call the case.
+    description : str, optional
+        One line on what it is.
+    time : Timeline, optional
+        The horizon and its step. By default 24 steps of an hour.
+    carriers : dict of Carrier, optional
+        By name: the prices of unserved and spilled energy, and carriers of your own.
+    profiles : dict of Profile, optional
+        By name: the time series that the parts refer to.
+    buses : list of Bus, optional
+        The places where a carrier balances.
+    lines : list of Line, optional
+        The lines and transformers between electric buses.
+    connections : list of Connection, optional
+        Connections to an outside grid.
+    generators : list of Generator, optional
+        Conventional generators.
+    pv : list of PV, optional
+        Solar plants.
+    wind : list of Wind, optional
+        Wind turbines or farms.
+    tidal : list of Tidal, optional
+        Tidal stream turbines.
+    hubs : list of Hub, optional
+        Energy hubs, each with its own devices and demands.
+    sources : list of Source, optional
+        Supplies of any carrier.
+    converters : list of Converter, optional
+        Devices that turn one carrier into others.
+    stores : list of Store, optional
+        Storage of any carrier.
+    demands : list of Demand, optional
+        Demands for any carrier.
+    pipes : list of Pipeline, optional
+        Pipes for gas, heat, water or a carrier of your own.
+    reserve : Reserve, optional
+        The spinning reserve to hold.
+    uncertainty : Uncertainty, optional
+        The forecast errors for `solve_uncertain`.
+    billing : Billing, optional
+        Demand charges and yearly limits.
+    planning : Planning, optional
+        The terms of `size` and `harden`.
+    expansion : Expansion, optional
+        The terms of `expand`.
+    sharing : Sharing, optional
+        The terms of `share`.
+    protected_meters : list of str, optional
+        Meters that no attack can change. In a name, * stands for any text.
+    power_factors : dict of float, optional
+        AC only: by meter, the power factor of a demand or device that has no reactive power of its
+        own. The default is 1, and a minus means leading.
+
+    Examples
+    --------
+    >>> case = hubsec.Case(
+    ...     buses=[hubsec.Bus(name="site", demand_mw=4)],
+    ...     generators=[{"name": "diesel", "bus": "site", "capacity_mw": 5, "cost_per_mwh": 250}],
+    ... )
+    >>> round(hubsec.solve_dispatch(case).total_cost)  # 24 h of 4 MW at 250
+    24000
+    """
 
     name: Name = "case"
     description: str = ""
@@ -68,7 +138,7 @@ class Case(Definition):
     converters: tuple[Converter, ...] = ()
     stores: tuple[Store, ...] = ()
     demands: tuple[Demand, ...] = ()
-    pipes: tuple[Pipe, ...] = ()
+    pipes: tuple[Pipeline, ...] = ()
     reserve: Reserve | None = None
     uncertainty: Uncertainty | None = None
     billing: Billing | None = None
@@ -129,10 +199,14 @@ class Case(Definition):
         return self
 
     def network(self, factors: Mapping[str, float] | None = None) -> Network:
-        """Reduce the case to general parts.
+        """Reduce the case to nodes, units, stores, demands and lines, for a `DispatchModel`.
 
-        `factors` scales demand by carrier name, and the weather by "wind", "sun" and "tide".
         Devices that an expansion has yet to build are left out.
+
+        Parameters
+        ----------
+        factors : dict of float, optional
+            Scales demand by carrier name, and the weather by "wind", "sun" and "tide".
         """
         full = self.full_network(factors)
         options = self.expansion.build if self.expansion else ()
@@ -146,7 +220,13 @@ class Case(Definition):
         )
 
     def full_network(self, factors: Mapping[str, float] | None = None) -> Network:
-        """As `network`, with the devices that are yet to be built."""
+        """As `network`, with the devices that an expansion has yet to build.
+
+        Parameters
+        ----------
+        factors : dict of float, optional
+            As for `network`.
+        """
         time, factors = self.time, factors or {}
         sample = Sampler(self.profiles, time, factors)
         nodes = {node.name: node for node in self._nodes()}
@@ -184,7 +264,13 @@ class Case(Definition):
             return self.billing.applied(network, sample) if self.billing else network
 
     def lasting(self, hours: float) -> "Case":
-        """Return the case with another horizon. Series given as lists must then be profiles."""
+        """Return the case with another horizon. Series given as lists must then be profiles.
+
+        Parameters
+        ----------
+        hours : float
+            The new horizon, in hours.
+        """
         with located(self.name):
             return self.replace(time=self.time.replace(hours=hours))
 

@@ -52,14 +52,26 @@ class Definition(BaseModel):
 
     @classmethod
     def parse(cls, data: Mapping[str, Any]) -> Self:
-        """Build from plain data, such as a TOML table."""
+        """Build from plain data, or raise an `InputError` that names the key at fault.
+
+        Parameters
+        ----------
+        data : dict
+            Keys and values, such as those of a TOML table.
+        """
         try:
             return cls.model_validate(data)
         except ValidationError as error:
             raise InputError(_explain(error, cls, data)) from None
 
     def replace(self, **changes: Any) -> Self:
-        """Return a validated copy with some fields changed."""
+        """Return a validated copy with some fields changed.
+
+        Parameters
+        ----------
+        **changes
+            The new values, by name.
+        """
         return self.parse({key: getattr(self, key) for key in self.model_fields_set} | changes)
 
     def _require_order(self, *keys: str) -> None:
@@ -68,6 +80,11 @@ class Definition(BaseModel):
         for (low_key, low), (high_key, high) in pairwise(given):
             if low > high:
                 raise ValueError(f"{low_key} is {low:g}, above {high_key} {high:g}")
+
+
+def keys_given(model: type[Definition], arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a function's arguments that name a key of `model` and are not None."""
+    return {key: arguments[key] for key in model.model_fields if arguments.get(key) is not None}
 
 
 def label(section: str, name: object) -> str:

@@ -59,10 +59,27 @@ def yearly(table: Mapping[str, float], years: int, before: float = 0.0) -> Float
 
 
 class Build(Definition):
-    """Lets devices grow by up to `max_added` times their capacity in the case (Eq. 1g-1l).
+    """Lets devices grow (Eq. 1g-1l).
 
-    A `new` device does not exist until it is built. One with a commitment, or with `whole`, grows
-    by whole copies. A year's addition is 0 or at least `min_added`. Upkeep is per year.
+    Parameters
+    ----------
+    devices : list of str
+        Their names, in which * stands for any text.
+    life_years : int
+        How long an addition lasts.
+    cost_per_kw, cost_per_kwh : float, optional
+        The capital cost of power, and of a store's energy.
+    upkeep_per_kw : float, optional
+        The yearly upkeep.
+    max_added, max_added_per_year : float, optional
+        The most that is added in all and in a year, as multiples of the device's capacity in the
+        case.
+    min_added : float, optional
+        A year's addition is 0, or at least this multiple.
+    whole : bool, optional
+        It grows by whole copies, as a device with a commitment always does.
+    new : bool, optional
+        It does not exist until it is built, for any command.
     """
 
     devices: Names
@@ -84,7 +101,21 @@ class Build(Definition):
 
 
 class Harden(Definition):
-    """Saves the share `effectiveness` of what a device's existing capacity would lose (Eq. 3v)."""
+    """Lets devices be hardened against disruptions (Eq. 3v).
+
+    Parameters
+    ----------
+    devices : list of str
+        Their names, in which * stands for any text.
+    life_years : int
+        How long the hardening lasts.
+    cost_per_kw : float
+        Its capital cost.
+    effectiveness : float
+        The share that it saves of what the existing capacity would lose.
+    failures_per_year : float, optional
+        The device's exposure, for `ranking`.
+    """
 
     devices: Names
     life_years: Count
@@ -94,7 +125,17 @@ class Harden(Definition):
 
 
 class Pairing(Definition):
-    """What is added to `devices` is at least `share` of what is added to those in `of` (Eq. 1w)."""
+    """Additions that must keep up with others (Eq. 1w).
+
+    Parameters
+    ----------
+    devices : list of str
+        Those that must keep up.
+    of : list of str
+        Those that they follow.
+    share : float
+        What is added to the first is at least this share of what is added to the second.
+    """
 
     devices: Names
     of: Names
@@ -102,10 +143,22 @@ class Pairing(Definition):
 
 
 class Zone(Definition):
-    """Electric buses that count `weight` in the resilience index.
+    """Electric buses that count together in the resilience index.
 
-    Its firm generation is at least `local_supply` of its peak (Eq. 1s), and `hardened_lines` is
-    the least share of its lines that are hardened (Eq. 1x).
+    Parameters
+    ----------
+    name : str
+        Its name.
+    buses : list of str
+        Its buses.
+    weight : float
+        Its weight in the index.
+    critical_share : float, optional
+        The share of its demand that is critical.
+    local_supply : float or dict, optional
+        Its least firm generation, as a share of its peak (Eq. 1s).
+    hardened_lines : float or dict, optional
+        The least share of its lines that are hardened (Eq. 1x).
     """
 
     name: Name
@@ -117,12 +170,38 @@ class Zone(Definition):
 
 
 class Season(Definition):
+    """One stretch of the case's timeline.
+
+    Parameters
+    ----------
+    name : str
+        Its name.
+    days : float
+        The number of days that it stands for.
+    """
+
     name: Name
     days: Positive
 
 
 class Scenario(Definition):
-    """An operating year (Table 7). `demand` scales all demands, and `availability` some units."""
+    """An operating year (Table 7).
+
+    Parameters
+    ----------
+    name : str
+        Its name.
+    probability : float
+        Its weight among the scenarios.
+    demand : float, optional
+        A factor on all demands.
+    wind_capacity_factor, sun_capacity_factor : float, optional
+        The mean output of those plants, as a share of capacity; by default the case's.
+    forced_outage_rate : float, optional
+        The share by which units are derated.
+    availability : dict of float, optional
+        By unit: the share of its capacity that can be used.
+    """
 
     name: Name
     probability: Probability
@@ -134,7 +213,21 @@ class Scenario(Definition):
 
 
 class Sampling(Definition):
-    """Makes `count` scenarios by k-means from a Latin hypercube of `draws` over these ranges."""
+    """Makes scenarios by k-means from a Latin hypercube over these ranges.
+
+    Parameters
+    ----------
+    count : int
+        The number of scenarios.
+    draws : int, optional
+        The number of points drawn.
+    demand : (float, float), optional
+        The range of the factor on all demands.
+    wind_capacity_factor, sun_capacity_factor : (float, float), optional
+        The ranges of those plants' mean output, as a share of capacity.
+    forced_outage_rate : (float, float), optional
+        The range of the share by which units are derated.
+    """
 
     count: Annotated[Count, Field(le=1000)]
     draws: Annotated[Count, Field(le=100_000)] = 1000
@@ -145,16 +238,37 @@ class Sampling(Definition):
 
 
 class Gusts(Definition):
-    """Autoregressive noise on wind output (Eq. 7e), as a share of capacity."""
+    """Autoregressive noise on wind output, drawn from the run's seed (Eq. 7e).
+
+    Parameters
+    ----------
+    deviation : float
+        Its size, as a share of capacity.
+    persistence_per_h : float, optional
+        Its correlation after an hour.
+    """
 
     deviation: Share
     persistence_per_h: Loss = 0.9
 
 
 class Disruption(Definition):
-    """Takes the share `severity` of the devices' capacity, from `start_h` of a season's day.
+    """An event that takes devices out (Table 8).
 
-    Its probability is conditional on there being a disruption (Table 8).
+    Parameters
+    ----------
+    name : str
+        Its name.
+    probability : float
+        Its chance, given that a disruption happens.
+    devices : list of str
+        What it strikes. In a name, * stands for any text.
+    hours : float
+        How long it lasts.
+    start_h : float, optional
+        The hour of a season's day at which it begins.
+    severity : float, optional
+        The share of the devices' capacity that is lost.
     """
 
     name: Name
@@ -166,9 +280,20 @@ class Disruption(Definition):
 
 
 class Ranking(Definition):
-    """Makes a disruption of each of the `count` most vulnerable devices (Eq. 7f).
+    """Makes a disruption of each of the most vulnerable devices (Eq. 7f).
 
-    `weights` are those of criticality, exposure and consequence.
+    Parameters
+    ----------
+    count : int
+        How many devices.
+    hours : float
+        How long each is lost.
+    start_h : float, optional
+        The hour of the day at which that begins.
+    devices : list of str, optional
+        Those to choose from.
+    weights : (float, float, float), optional
+        On a device's zone weight, its failure rate, and the cost of losing it.
     """
 
     count: Count
@@ -179,7 +304,19 @@ class Ranking(Definition):
 
 
 class Sabotage(Definition):
-    """An attacker who can take out devices at these `costs`, within a budget (Eq. 7b, 7c)."""
+    """An attacker who takes out devices within a budget (Eq. 7b, 7c).
+
+    Parameters
+    ----------
+    budget : float
+        What the attacker can spend.
+    costs : dict of float
+        By device: what taking it out costs.
+    hours : float
+        How long the devices are lost.
+    start_h : float, optional
+        The hour of the day at which that begins.
+    """
 
     budget: Positive
     costs: Annotated[dict[Name, Positive], Field(min_length=1)]
@@ -188,10 +325,33 @@ class Sabotage(Definition):
 
 
 class Recovery(Definition):
-    """The terms of level 3. Costs are for one event, but for `shortfall_cost`.
+    """How the system recovers from a disruption: level 3. Costs are for one event.
 
-    That is charged in full for each point by which any event's index misses the `target`.
-    `switches` are the lines and pipes that can be opened, beside those that are damaged.
+    Parameters
+    ----------
+    events_per_year : float, optional
+        How often a disruption happens.
+    index_cost : float, optional
+        The price of the resilience index falling from 1 to 0.
+    target : float or dict, optional
+        The index that every event must reach.
+    shortfall_cost : float, optional
+        An event pays this times what its index misses the target by, however unlikely it is.
+    critical_cost_factor : float, optional
+        Critical demand that is not served costs this many times the usual.
+    switches : list of str, optional
+        The lines and pipes that can be opened, beside those that are damaged.
+    switching_cost : float, optional
+        The cost of opening one.
+    black_start_cost : float, optional
+        The cost of each bus that goes dark.
+    grid_forming : list of str, optional
+        The devices that can energise an island; by default any store, or unit that does not depend
+        on the weather.
+    min_island_mw : float, optional
+        The least rating of such a device, in MW.
+    cap_output : bool, optional
+        Units stay below their output before the event, in place of their ramp limits.
     """
 
     events_per_year: Positive = 1.0
@@ -208,7 +368,67 @@ class Recovery(Definition):
 
 
 class Expansion(Definition):
-    """The terms of `expand`. The case's timeline holds one stretch of equal length per season."""
+    """What may be built and hardened in a network over the years, for `expand`.
+
+    The case's timeline holds one stretch of equal length for each season. A key that takes a float
+    or a dict can be a table of values that each hold from a year on, such as `{ 5 = 0.35 }`.
+
+    Parameters
+    ----------
+    years : int
+        The horizon.
+    discount_rate : float
+        Per year. The first year is not discounted.
+    load_growth : dict of float, optional
+        By carrier: the yearly rate.
+    seasons : list of Season, optional
+        By default one.
+    coupled_stores : list of str, optional
+        Stores that open at one level in all seasons and scenarios of a year.
+    build : list of Build, optional
+        What may grow.
+    harden : list of Harden, optional
+        What may be hardened.
+    retire : dict of int, optional
+        By unit or store: the first year without it.
+    budget_per_year : float or dict, optional
+        The most that is invested in a year.
+    reserve_margin : dict of float, optional
+        By carrier: firm supply above the peak, as a share of it.
+    capacity_credit : dict of float, optional
+        By "wind", "sun" or "tide": the share of that capacity that counts as firm; by default none.
+    converter_load : dict of float, optional
+        By carrier: the share of converters' input that counts in the peak.
+    stock_h : dict of float, optional
+        By carrier: the hours of peak demand that its stores can hold.
+    renewable_target : float or dict, optional
+        Renewable capacity, as a share of conventional capacity.
+    hardening_share : float, optional
+        The least share of all investment so far that goes to hardening.
+    pairings : list of Pairing, optional
+        Additions that must keep up with others.
+    zones : list of str, optional
+        The zones of the resilience index.
+    scenarios : list of Scenario, optional
+        The operating years; by default the case as it is.
+    sampling : Sampling, optional
+        Draws the scenarios instead.
+    gusts : Gusts, optional
+        Noise on wind output.
+    disruptions : list of Disruption, optional
+        The events to recover from.
+    ranking : Ranking, optional
+        Finds the disruptions instead.
+    recovery : Recovery, optional
+        The terms of a recovery.
+    sabotage : Sabotage, optional
+        An attacker to try on the finished plan.
+
+    Examples
+    --------
+    >>> hubsec.load_case("metro").expansion.years
+    10
+    """
 
     years: Annotated[Count, Field(le=100)]
     discount_rate: Annotated[NonNegative, Field(le=1)]

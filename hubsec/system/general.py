@@ -28,10 +28,22 @@ _LEAST_OUTPUT = 1e-12
 
 
 class Carrier(Definition):
-    """What flows, and the price of getting it wrong, per `unit` for an hour.
+    """What flows, and the price of getting it wrong. Prices are per `unit` for an hour.
 
-    Without `unserved_cost` all demand must be met; without `spill_cost` nothing can be dumped.
-    `imbalance_cost` is paid in settlement on the gap between planned and true demand.
+    Parameters
+    ----------
+    unit : str, optional
+        That of its flows. Electricity, gas and heat are in MW, and water in m3/h.
+    unserved_cost : float, optional
+        The price of demand that is not met. Without it, all demand must be met.
+    spill_cost : float, optional
+        The price of dumping a surplus. Without it, nothing can be dumped.
+    imbalance_cost : float, optional
+        Paid in settlement on the gap between planned and true demand.
+
+    Examples
+    --------
+    >>> hydrogen = hubsec.Carrier(unit="kg/h", unserved_cost=12)
     """
 
     unit: Name = "MW"
@@ -41,10 +53,25 @@ class Carrier(Definition):
 
 
 class Demand(Definition):
-    """A withdrawal that the operator does not choose. A negative `rate` is an injection.
+    """A withdrawal that the operator does not choose.
 
-    Under AC power flow it also draws `reactive_mvar`. With `constant_impedance`, both go with the
-    square of the voltage, as a shunt's do.
+    Parameters
+    ----------
+    name : str
+        Its name, which is also its meter's.
+    bus : str
+        Where it is drawn.
+    rate : series
+        The flow, in the unit of the bus. A negative one is an injection.
+    reactive_mvar : series, optional
+        AC only: what it also draws, in Mvar.
+    constant_impedance : bool, optional
+        AC only: both go with the square of the voltage, as a shunt's do.
+
+    Examples
+    --------
+    >>> laundry = hubsec.Demand(name="laundry", bus="hub.heat", rate=0.4)
+    >>> case = hubsec.load_case("single-hub").replace(demands=[laundry])
     """
 
     name: Name
@@ -76,9 +103,27 @@ def _intake(minimum: float, availability: Floats) -> Floats | None:
 
 
 class Source(Definition):
-    """A supply that can be bought, from `minimum` up to `capacity` times `availability`.
+    """A supply of any carrier that can be bought. Flows are in the unit of its bus.
 
-    With a negative `minimum` it also takes its carrier, and pays `cost` for it.
+    Parameters
+    ----------
+    name : str
+        Its name, which is also its meter's.
+    bus : str
+        Where it feeds in.
+    capacity : float
+        Its highest flow.
+    cost : series
+        The price of one unit of flow for an hour.
+    availability : series, optional
+        The share of its capacity that can be used.
+    minimum : float, optional
+        Its lowest flow. If that is negative, it also takes its carrier, and pays `cost` for it.
+
+    Examples
+    --------
+    >>> waste_heat = hubsec.Source(name="waste heat", bus="hub.heat", capacity=2, cost=5)
+    >>> case = hubsec.load_case("single-hub").replace(sources=[waste_heat])
     """
 
     name: Name
@@ -108,12 +153,44 @@ class Source(Definition):
 
 
 class Converter(Definition):
-    """Turns one input into `outputs`, given as bus to output per unit of input.
+    """Turns one carrier into others, such as a heat pump or an electrolyser.
 
-    An output may be a series, such as a heat pump's coefficient of performance. Capacity, minimum,
-    ramp and cost refer to the first output. With a `reserve_cost` it offers spinning reserve.
-    `inputs` are what else it takes per unit of input. With a negative `minimum` it also runs
-    backwards, in the same ratios.
+    Capacity, minimum, ramp and cost refer to the first output, in the unit of its bus.
+
+    Parameters
+    ----------
+    name : str
+        Its name. It has a meter for each carrier that it touches.
+    input : str
+        The bus that it draws from.
+    outputs : dict of series
+        By bus: the output per unit of input. A series suits a heat pump's coefficient of
+        performance.
+    capacity : float
+        The highest output.
+    minimum : float, optional
+        The lowest output. If that is negative, it also runs backwards in the same ratios.
+    cost : series, optional
+        The price of one unit of output for an hour, without that of the input.
+    availability : series, optional
+        The share of its capacity that can be used.
+    ramp_per_h : float, optional
+        The most that the output changes in an hour.
+    part_load : list of (float, float), optional
+        Points of (share of capacity, multiple of the nominal efficiency), ending at share 1.
+    commitment : Commitment, optional
+        Lets it switch off.
+    reserve_cost : float, optional
+        The price at which it offers spinning reserve, per MW for an hour.
+    inputs : dict of series, optional
+        By bus: what else it takes per unit of input.
+
+    Examples
+    --------
+    >>> pump = hubsec.Converter(
+    ...     name="heat pump", input="hub.electricity", outputs={"hub.heat": 3.2}, capacity=2
+    ... )
+    >>> case = hubsec.load_case("single-hub").replace(converters=[pump])
     """
 
     name: Name
@@ -175,10 +252,41 @@ class Converter(Definition):
 
 
 class Store(Definition):
-    """Holds a carrier. It ends no emptier than `final`, or than it began.
+    """Holds any carrier. Levels are in MWh on a bus in MW, and in m3 on one in m3/h.
 
-    If it is `cyclic`, an exact dispatch of the whole horizon chooses the level at which it both
-    begins and ends. All other plans begin at `initial`.
+    Parameters
+    ----------
+    name : str
+        Its name. It has a meter for its flow and one for its level.
+    bus : str
+        Where it charges and discharges.
+    capacity : float
+        The highest level.
+    initial : float
+        The level at the start.
+    charge_efficiency : float
+        The share of what it draws that is stored.
+    discharge_efficiency : float
+        The share of what leaves it that is delivered.
+    minimum : float, optional
+        The lowest level.
+    final : float, optional
+        The lowest level at the end; by default `initial`.
+    charge_limit, discharge_limit : float, optional
+        The highest flow each way, in the unit of the bus.
+    loss_per_h : float, optional
+        The share of its level that it loses in an hour.
+    cost : float, optional
+        The price of each MWh or m3 that it discharges.
+    cyclic : bool, optional
+        An exact dispatch of the whole horizon chooses the level at which it both begins and ends.
+        All other plans begin at `initial`.
+
+    Examples
+    --------
+    >>> ways = {"charge_efficiency": 0.95, "discharge_efficiency": 0.95}
+    >>> tank = hubsec.Store(name="hot tank", bus="hub.heat", capacity=8, initial=4, **ways)
+    >>> case = hubsec.load_case("single-hub").replace(stores=[tank])
     """
 
     name: Name

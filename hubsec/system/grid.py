@@ -27,10 +27,26 @@ BASE_MW = 100.0
 
 
 class Bus(Definition):
-    """A place where one carrier balances. A negative `demand_mw` is a fixed injection.
+    """A place where one carrier balances.
 
-    Under AC power flow it also draws `demand_mvar`, and its capacitors give `shunt_mvar` at
-    1 p.u.; a reactor's is negative.
+    Parameters
+    ----------
+    name : str
+        Its name.
+    carrier : str, optional
+        What flows there.
+    demand_mw : series, optional
+        Its demand, in MW. A negative one is a fixed injection.
+    min_pressure_bar, max_pressure_bar : float, optional
+        The limits of a gas bus, in bar. Pipes that obey the Weymouth equation need the upper one.
+    demand_mvar : series, optional
+        AC only: what it also draws, in Mvar.
+    shunt_mvar : float, optional
+        AC only: what its capacitors give at 1 p.u., in Mvar. A reactor's is negative.
+
+    Examples
+    --------
+    >>> town = hubsec.Bus(name="town", demand_mw=[20, 35, 40, 30])
     """
 
     name: Name
@@ -58,11 +74,39 @@ class Bus(Definition):
 class Line(Definition):
     """A line or transformer, with its impedances per unit on 100 MW.
 
-    Dispatch takes `reactance_pu` and `shift_deg` under DC power flow, and a loss of the share
-    `loss` of what is sent. AC power flow takes a pi section, with half of `charging_pu` and
-    `conductance_pu` at each end, behind an ideal transformer of ratio `tap` at the from end.
-    `ac_reactance_pu` and `ac_shift_deg` are for where the DC model's values are not the true ones.
-    `reactance_range` is the share by which an active defence may move the reactance either way.
+    Dispatch takes it under DC power flow. AC power flow takes a pi section behind an ideal
+    transformer at the from end.
+
+    Parameters
+    ----------
+    name : str
+        Its name. Its meter is at the from end.
+    from_bus, to_bus : str
+        Its ends. A positive flow runs from the first to the second.
+    reactance_pu : float
+        The series reactance.
+    rating_mw : float, optional
+        The highest flow either way, in MW; by default there is none.
+    shift_deg : float, optional
+        The phase shift, in degrees.
+    min_angle_deg, max_angle_deg : float, optional
+        The limits on the angle across it, in degrees.
+    loss : float, optional
+        In dispatch, the share that it loses of what is sent.
+    resistance_pu : float, optional
+        AC only: the series resistance.
+    charging_pu, conductance_pu : float, optional
+        AC only: the shunt susceptance and conductance, half at each end.
+    tap : float, optional
+        AC only: the transformer's ratio.
+    ac_reactance_pu, ac_shift_deg : float, optional
+        AC only: the true values, where those of the DC model differ.
+    reactance_range : float, optional
+        The share by which an active defence may move the reactance either way.
+
+    Examples
+    --------
+    >>> feeder = hubsec.Line(name="a-b", from_bus="a", to_bus="b", reactance_pu=0.1, rating_mw=45)
     """
 
     name: Name
@@ -108,12 +152,7 @@ class Line(Definition):
 
 
 class VoltageControl(Definition):
-    """What a supply does under AC power flow.
-
-    With `voltage_pu` it holds its bus at that voltage. The `slack` also balances its island, and
-    its bus has the angle `angle_deg`. Supplies at one bus share reactive power in proportion to
-    their ranges, `min_mvar` to `max_mvar`, which are not enforced.
-    """
+    """What a generator or a connection does under AC power flow."""
 
     voltage_pu: Annotated[Positive, Field(ge=0.5, le=1.5)] | None = None
     slack: Flag = False
@@ -123,11 +162,56 @@ class VoltageControl(Definition):
 
 
 class Generator(VoltageControl):
-    """A conventional generator; with a negative `min_mw`, also a load that can be dispatched.
+    """A conventional generator.
 
-    An hour at output p costs `cost_per_h + cost_per_mwh p + cost_per_mw2h p^2`, plus the convex
-    `cost_curve` of (MW, cost per hour) points. Without a `commitment` it is always on.
-    `power_flow` runs it at `setpoint_mw`. Unless it holds a voltage, it gives `setpoint_mvar`.
+    An hour at output p costs `cost_per_h + cost_per_mwh p + cost_per_mw2h p^2`, plus `cost_curve`.
+
+    Parameters
+    ----------
+    name : str
+        Its name, which is also its meter's.
+    bus : str
+        Where it feeds in.
+    capacity_mw : float
+        Its highest output, in MW.
+    cost_per_mwh : series
+        The price of its energy.
+    min_mw : float, optional
+        Its lowest output while on, in MW. If that is negative, it is also a load that can be
+        dispatched.
+    cost_per_h : float, optional
+        The cost of an hour on.
+    cost_per_mw2h : float, optional
+        The quadratic cost.
+    cost_curve : list of (float, float), optional
+        Convex points of (MW, cost per hour).
+    availability : series, optional
+        The share of its capacity that can be used. A fall overrides its minimum and its ramp.
+    ramp_mw_per_h : float, optional
+        The most that its output changes in an hour, in MW.
+    initial_mw : float, optional
+        Its output before the first step, in MW, for the ramp.
+    reserve_cost_per_mwh : float, optional
+        The price of holding a MW of spinning reserve for an hour.
+    commitment : Commitment, optional
+        Lets it switch off. Without it, the generator is always on.
+    setpoint_mw : float, optional
+        Its output in `power_flow`, in MW.
+    setpoint_mvar : float, optional
+        AC only: its reactive output in Mvar, unless it holds a voltage.
+    voltage_pu : float, optional
+        AC only: it holds its bus at this voltage, per unit.
+    slack : bool, optional
+        AC only: it balances its island.
+    angle_deg : float, optional
+        AC only: the angle of the slack's bus, in degrees.
+    min_mvar, max_mvar : float, optional
+        AC only: supplies at one bus share reactive power in proportion to these ranges, which are
+        not enforced.
+
+    Examples
+    --------
+    >>> diesel = hubsec.Generator(name="diesel", bus="site", capacity_mw=5, cost_per_mwh=250)
     """
 
     name: Name
@@ -193,8 +277,39 @@ class Generator(VoltageControl):
 class Connection(VoltageControl):
     """A connection to an outside grid, which never imports and exports at once.
 
-    `availability` scales both limits. In results the import goes by `name`, and the export, as a
-    negative flow, by `export_name`. One meter reads both, with the import positive.
+    One meter reads both ways, with the import positive. It holds no reserve.
+
+    Parameters
+    ----------
+    name : str
+        Its name, and that of the import in results.
+    bus : str
+        Where it is connected.
+    import_mw : float
+        The highest import, in MW.
+    import_price_per_mwh : series
+        What the import costs.
+    export_mw : float, optional
+        The highest export, in MW.
+    export_price_per_mwh : series, optional
+        What the export earns.
+    availability : series, optional
+        The share of both limits that can be used.
+    export_name : str, optional
+        What results call the export, a negative flow; by default `NAME.export`.
+    voltage_pu : float, optional
+        AC only: it holds its bus at this voltage, per unit.
+    slack : bool, optional
+        AC only: it balances its island.
+    angle_deg : float, optional
+        AC only: the angle of the slack's bus, in degrees.
+    min_mvar, max_mvar : float, optional
+        AC only: supplies at one bus share reactive power in proportion to these ranges, which are
+        not enforced.
+
+    Examples
+    --------
+    >>> grid = hubsec.Connection(name="grid", bus="site", import_mw=3, import_price_per_mwh=90)
     """
 
     name: Name
@@ -238,10 +353,24 @@ class Connection(VoltageControl):
 
 
 class Reserve(Definition):
-    """Spare capacity that running generators must be able to add within `response_h`.
+    """Spinning reserve: spare capacity that running generators must be able to add.
 
-    The requirement is `up_mw` plus `demand_share` of the electric demand, and `down_ratio` times
-    that downwards. With `stores`, electric stores hold reserve too.
+    Parameters
+    ----------
+    up_mw : series, optional
+        A fixed requirement, in MW.
+    demand_share : float, optional
+        A further requirement, as a share of the electric demand.
+    response_h : float, optional
+        The time in which it must be reached, in hours.
+    down_ratio : float, optional
+        The reserve held downwards, as a multiple of that held upwards.
+    stores : bool, optional
+        Electric stores hold reserve too.
+
+    Examples
+    --------
+    >>> case = hubsec.load_case("ieee14").replace(reserve=hubsec.Reserve(demand_share=0.1))
     """
 
     up_mw: Series = 0.0

@@ -27,7 +27,21 @@ class _Device(Definition):
 
 
 class Transformer(_Device):
-    """The link to the grid (Eq. 8, 9). Capacity and tariff apply to what it delivers."""
+    """A hub's link to the grid, both ways (Eq. 8, 9).
+
+    Parameters
+    ----------
+    capacity_mw : float
+        The most that it delivers, in MW.
+    efficiency : float
+        The share that it delivers of what it takes.
+    tariff_per_mwh : series, optional
+        Paid between hub and grid on what it delivers.
+
+    Examples
+    --------
+    >>> link = hubsec.Transformer(capacity_mw=20, efficiency=0.98)
+    """
 
     capacity_mw: NonNegative
     efficiency: Efficiency
@@ -50,7 +64,19 @@ class Transformer(_Device):
 
 
 class GasSupply(_Device):
-    """The gas connection (Eq. 14)."""
+    """A hub's gas connection (Eq. 14).
+
+    Parameters
+    ----------
+    capacity_mw : float
+        The highest flow, in MW of fuel.
+    cost_per_mwh : series
+        The price of the fuel.
+
+    Examples
+    --------
+    >>> gas = hubsec.GasSupply(capacity_mw=30, cost_per_mwh=27)
+    """
 
     capacity_mw: NonNegative
     cost_per_mwh: Series
@@ -62,7 +88,30 @@ class GasSupply(_Device):
 
 
 class Boiler(_Device):
-    """Gas to heat (Eq. 13, 16). Limits and `cost_per_mwh`, which excludes fuel, refer to heat."""
+    """A hub's gas boiler (Eq. 13, 16).
+
+    Parameters
+    ----------
+    heat_capacity_mw : float
+        The highest heat output, in MW.
+    heat_efficiency : float
+        Heat per unit of gas.
+    min_heat_mw : float, optional
+        The lowest heat output while on, in MW.
+    cost_per_mwh : series, optional
+        The cost of a MWh of heat, without the fuel.
+    ramp_mw_per_h : float, optional
+        The most that the heat output changes in an hour, in MW.
+    part_load : list of (float, float), optional
+        Points of (share of capacity, multiple of the nominal efficiency), ending at share 1. Fuel
+        use is straight between them.
+    commitment : Commitment, optional
+        Lets it switch off.
+
+    Examples
+    --------
+    >>> boiler = hubsec.Boiler(heat_capacity_mw=10, heat_efficiency=0.9)
+    """
 
     heat_capacity_mw: NonNegative
     heat_efficiency: Efficiency
@@ -96,9 +145,35 @@ class Boiler(_Device):
 
 
 class CHP(Boiler):
-    """Gas to heat and electricity in a fixed ratio (Eq. 7, 13, 15).
+    """A hub's combined heat and power unit: gas to both in a fixed ratio (Eq. 7, 13, 15).
 
-    `ratio_range` is the share by which an active defence may move that ratio either way.
+    Parameters
+    ----------
+    heat_capacity_mw : float
+        The highest heat output, in MW.
+    heat_efficiency : float
+        Heat per unit of gas.
+    min_heat_mw : float, optional
+        The lowest heat output while on, in MW.
+    cost_per_mwh : series, optional
+        The cost of a MWh of heat, without the fuel.
+    ramp_mw_per_h : float, optional
+        The most that the heat output changes in an hour, in MW.
+    part_load : list of (float, float), optional
+        Points of (share of capacity, multiple of the nominal efficiency), ending at share 1. Fuel
+        use is straight between them.
+    commitment : Commitment, optional
+        Lets it switch off.
+    electric_efficiency : float
+        Electricity per unit of gas.
+    ratio_range : float, optional
+        The share by which an active defence may move the heat-to-power ratio either way.
+
+    Examples
+    --------
+    >>> chp = hubsec.CHP(heat_capacity_mw=4.5, heat_efficiency=0.45, electric_efficiency=0.35)
+    >>> round(chp.heat_capacity_mw / chp.heat_efficiency * chp.electric_efficiency, 1)  # MW
+    3.5
     """
 
     electric_efficiency: Efficiency
@@ -116,7 +191,34 @@ class CHP(Boiler):
 
 
 class Battery(_Device):
-    """Eq. 10-12. It ends no emptier than `final_mwh`, or than it began."""
+    """A hub's battery (Eq. 10-12).
+
+    Parameters
+    ----------
+    capacity_mwh : float
+        The highest level, in MWh.
+    power_mw : float
+        The highest flow either way, in MW.
+    initial_mwh : float
+        The level at the start, in MWh.
+    charge_efficiency : float
+        The share of what it draws that is stored.
+    discharge_efficiency : float
+        The share of what leaves it that is delivered.
+    min_mwh : float, optional
+        The lowest level, in MWh.
+    final_mwh : float, optional
+        The lowest level at the end, in MWh; by default `initial_mwh`.
+    loss_per_h : float, optional
+        The share of its level that it loses in an hour.
+    cost_per_mwh : float, optional
+        The wear of each MWh that it discharges.
+
+    Examples
+    --------
+    >>> ways = {"charge_efficiency": 0.9, "discharge_efficiency": 0.9}
+    >>> battery = hubsec.Battery(capacity_mwh=10, power_mw=3, initial_mwh=1, **ways)
+    """
 
     capacity_mwh: NonNegative
     power_mw: NonNegative
@@ -153,7 +255,25 @@ class Battery(_Device):
 
 
 class Desalination(_Device):
-    """Electricity to water: off, or between its minimum and its capacity (Eq. 19, 20)."""
+    """A hub's desalination unit: off, or between its minimum and its capacity (Eq. 19, 20).
+
+    Parameters
+    ----------
+    capacity_m3_h : float
+        The highest output, in m3/h.
+    energy_kwh_m3 : float
+        The electricity that it takes, in kWh per m3.
+    min_m3_h : float, optional
+        The lowest output while on, in m3/h.
+    cost_per_m3 : series, optional
+        The cost of its water, without the electricity.
+    commitment : Commitment, optional
+        Costs and times of switching. With a minimum it can switch off in any case.
+
+    Examples
+    --------
+    >>> osmosis = hubsec.Desalination(capacity_m3_h=450, energy_kwh_m3=4)
+    """
 
     capacity_m3_h: NonNegative
     energy_kwh_m3: Positive
@@ -181,7 +301,23 @@ class Desalination(_Device):
 
 
 class Tank(_Device):
-    """The main water tank (Eq. 17). It ends no emptier than `final_m3`, or than it began."""
+    """A hub's main water tank (Eq. 17).
+
+    Parameters
+    ----------
+    capacity_m3 : float
+        The highest level, in m3.
+    initial_m3 : float
+        The level at the start, in m3.
+    min_m3 : float, optional
+        The lowest level, in m3.
+    final_m3 : float, optional
+        The lowest level at the end, in m3; by default `initial_m3`.
+
+    Examples
+    --------
+    >>> tank = hubsec.Tank(capacity_m3=1000, initial_m3=200)
+    """
 
     capacity_m3: NonNegative
     initial_m3: NonNegative
@@ -203,7 +339,25 @@ class Tank(_Device):
 
 
 class DesalinationTank(Tank):
-    """The tank behind the desalination unit, which feeds the main one (Eq. 18)."""
+    """The tank behind a hub's desalination unit, which feeds the main one (Eq. 18).
+
+    Parameters
+    ----------
+    capacity_m3 : float
+        The highest level, in m3.
+    initial_m3 : float
+        The level at the start, in m3.
+    min_m3 : float, optional
+        The lowest level, in m3.
+    final_m3 : float, optional
+        The lowest level at the end, in m3; by default `initial_m3`.
+    outflow_m3_h : float
+        The highest flow of its pump, in m3/h.
+
+    Examples
+    --------
+    >>> tank = hubsec.DesalinationTank(capacity_m3=600, initial_m3=0, outflow_m3_h=400)
+    """
 
     outflow_m3_h: NonNegative
 
@@ -215,7 +369,19 @@ class DesalinationTank(Tank):
 
 
 class GridWater(_Device):
-    """Water bought from outside (Eq. 17)."""
+    """Water that a hub buys from outside (Eq. 17).
+
+    Parameters
+    ----------
+    capacity_m3_h : float
+        The highest flow, in m3/h.
+    cost_per_m3 : series
+        Its price.
+
+    Examples
+    --------
+    >>> mains = hubsec.GridWater(capacity_m3_h=100, cost_per_m3=1.2)
+    """
 
     capacity_m3_h: NonNegative
     cost_per_m3: Series
@@ -227,10 +393,50 @@ class GridWater(_Device):
 
 
 class Hub(Definition):
-    """A site that serves electricity, heat and water, joined to `bus` by its transformer.
+    """An energy hub: a site that serves electricity, heat and water with devices of its own.
 
-    Its own buses are `<name>.electricity`, `.gas`, `.heat`, `.water` and `.desalinated`.
-    Any other device of the case can sit on them.
+    Its own buses are `NAME.electricity`, `.gas`, `.heat`, `.water` and `.desalinated`. Any other
+    device of the case can sit on them.
+
+    Parameters
+    ----------
+    name : str
+        Its name, with which those of its devices and meters begin.
+    bus : str, optional
+        The grid's bus that its transformer is connected to.
+    electric_demand_mw, heat_demand_mw : series, optional
+        Its demands, in MW.
+    water_demand_m3_h : series, optional
+        Its demand for water, in m3/h.
+    transformer : Transformer, optional
+        Its link to the grid.
+    gas_supply : GasSupply, optional
+        Its gas connection.
+    chp : CHP, optional
+        Its combined heat and power unit.
+    boiler : Boiler, optional
+        Its gas boiler.
+    battery : Battery, optional
+        Its battery.
+    desalination : Desalination, optional
+        Its desalination unit.
+    desalination_tank : DesalinationTank, optional
+        The tank behind that unit.
+    water_tank : Tank, optional
+        The main water tank.
+    grid_water : GridWater, optional
+        Water bought from outside.
+
+    Examples
+    --------
+    >>> school = hubsec.Hub(
+    ...     name="school",
+    ...     heat_demand_mw=0.9,
+    ...     gas_supply=hubsec.GasSupply(capacity_mw=2, cost_per_mwh=30),
+    ...     boiler=hubsec.Boiler(heat_capacity_mw=1, heat_efficiency=0.9),
+    ... )
+    >>> round(hubsec.solve_dispatch(hubsec.Case(hubs=[school])).total_cost)  # 24 MWh of gas
+    720
     """
 
     name: Name

@@ -12,10 +12,20 @@ from hubsec.system.parts import Demand, Device
 
 
 class Metering(Definition):
-    """Meter noise is `noise` of the reading, but at least `noise_floor` of full scale.
+    """The meters of a simulated plant.
 
-    Voltage meters have `voltage_noise`, by default the same.
-    `include` and `exclude` hold meter names, in which * stands for any text.
+    Parameters
+    ----------
+    sample_s : float, optional
+        The time between readings, in seconds.
+    noise : float, optional
+        The deviation of a meter's noise, as a share of its reading.
+    noise_floor : float, optional
+        The least deviation, as a share of full scale.
+    include, exclude : list of str, optional
+        Which meters there are. In a name, * stands for any text.
+    voltage_noise : float, optional
+        That of voltage meters; by default `noise`.
     """
 
     sample_s: Annotated[float, Field(strict=True, ge=0.01, le=86400)] = 1.0

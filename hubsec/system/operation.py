@@ -12,9 +12,24 @@ Curve: TypeAlias = tuple[tuple[float, float], ...]
 
 
 class Commitment(Definition):
-    """Lets a unit switch off; while on, it keeps to its minimum.
+    """Lets a unit switch off. While on, it keeps to its minimum.
 
-    `initial_hours` is how long it has been in its initial state; unset means long enough.
+    Parameters
+    ----------
+    startup_cost : float, optional
+        The cost of each start.
+    min_up_h, min_down_h : float, optional
+        How long it must stay on, and off, in hours. They round up to whole steps.
+    initially_on : bool, optional
+        Its state before the first step.
+    initial_hours : float, optional
+        How long it has been in that state, in hours; by default long enough.
+    shutdown_cost : float, optional
+        The cost of each stop.
+
+    Examples
+    --------
+    >>> slow_start = hubsec.Commitment(startup_cost=400, min_up_h=3)
     """
 
     startup_cost: NonNegative = 0.0

@@ -11,12 +11,33 @@ from hubsec.system.parts import Part
 from hubsec.system.series import Sampler
 
 
-class Pipe(Definition):
-    """Takes in up to `capacity`, in the unit of its buses, and delivers that less `loss`.
+class Pipeline(Definition):
+    """A pipe for gas, heat, water or a carrier of your own. Flows are in the unit of its buses.
 
-    With `weymouth` = C it obeys `flow |flow| = C^2 (p_from^2 - p_to^2)`, for pressures in bar.
-    A compressor can raise its inlet pressure up to `compressor_ratio` times, and a regulator can
-    lower its outlet pressure. Either makes the pipe one-way.
+    Parameters
+    ----------
+    name : str
+        Its name, which is also its meter's.
+    from_bus, to_bus : str
+        Its ends. A positive flow runs from the first to the second.
+    capacity : float
+        The most that it takes in.
+    loss : float, optional
+        The share that it loses of what is sent; for a compressor, what that burns.
+    one_way : bool, optional
+        It carries no flow backwards.
+    weymouth : float, optional
+        C in `flow |flow| = C^2 (p_from^2 - p_to^2)`, for pressures in bar.
+    segments : int, optional
+        The number of straight pieces that stand for that curve over the pipe's capacity.
+    compressor_ratio : float, optional
+        A compressor can raise the inlet pressure up to so many times. It makes the pipe one-way.
+    regulator : bool, optional
+        A regulator can lower the outlet pressure. It makes the pipe one-way.
+
+    Examples
+    --------
+    >>> main = hubsec.Pipeline(name="main", from_bus="terminal", to_bus="town", capacity=60)
     """
 
     name: Name

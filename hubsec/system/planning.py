@@ -27,11 +27,34 @@ _FOR_STORES = (
 
 
 class Investment(Definition):
-    """Makes a device's size a decision, up to its capacity in the case. Upkeep is per year.
+    """Makes a device's size a decision, up to its capacity in the case.
 
-    A size is 0 or at least its minimum, and a multiple of `unit_kw` if that is set. `throughput`
-    is what a store can cycle in its life, as a multiple of its size. With `macrs_years`, the share
-    `depreciable` of its cost is written off against tax by the United States' MACRS tables.
+    Parameters
+    ----------
+    life_years : int
+        How long it lasts.
+    cost_per_kw, cost_per_kwh : float, optional
+        The capital cost of its power, and of a store's energy.
+    replacement_per_kw, replacement_per_kwh : float, optional
+        The same at each end of life; by default as at first.
+    upkeep_per_kw, upkeep_per_kwh : float, optional
+        The yearly upkeep.
+    unit_kw : float, optional
+        It is built in whole units of this size.
+    min_kw, min_kwh : float, optional
+        A size is 0, or at least this.
+    power_per_kwh : float, optional
+        Ties a store's power to its energy, in kW per kWh.
+    throughput : float, optional
+        What a store can cycle in its life, as a multiple of its size.
+    availability : float, optional
+        The share of its size that can be used.
+    degradation_per_year : float, optional
+        The share of its output that it loses each year.
+    macrs_years : {3, 5, 7, 10, 15, 20}, optional
+        Its cost is written off against tax by this MACRS table of the United States.
+    depreciable : float, optional
+        The share of its cost that is written off.
     """
 
     life_years: Count
@@ -53,7 +76,17 @@ class Investment(Definition):
 
 
 class Day(Definition):
-    """Day `index` of the case's timeline, from 0, standing for `weight` days of a season."""
+    """A day of the case's timeline that stands for others.
+
+    Parameters
+    ----------
+    index : int
+        Which day, from 0.
+    weight : float
+        The number of days that it stands for.
+    season : str, optional
+        The season that it belongs to.
+    """
 
     index: Annotated[int, Field(strict=True, ge=0)]
     weight: Positive
@@ -61,7 +94,19 @@ class Day(Definition):
 
 
 class Tier(Definition):
-    """A share of one carrier's demand that may be shed at a price."""
+    """A share of one carrier's demand that may be shed at a price.
+
+    Parameters
+    ----------
+    name : str
+        Its name.
+    share : float
+        Its share of the demand.
+    cost_per_kwh : float
+        The price of shedding it.
+    carrier : str, optional
+        Whose demand it is.
+    """
 
     name: Name
     share: Share
@@ -70,12 +115,26 @@ class Tier(Definition):
 
 
 class Outage(Definition):
-    """The grid is lost for `hours`, `per_year` times a year: by default once in the horizon.
+    """A loss of the grid that the site must ride through.
 
-    `critical_share` of all demand must be served, and the rest is dropped; without it, the tiers
-    price what is shed. With the "end-of-day" strategy the stores must be back at their opening
-    level when the last day ends. With "multi-day" they may begin full and end empty.
-    With `cold_start`, generators ramp up from nothing when it begins.
+    Parameters
+    ----------
+    start : datetime
+        When it begins.
+    hours : float
+        How long it lasts.
+    critical_share : float, optional
+        The share of all demand that must be served; the rest is dropped. Without it, the tiers
+        price what is shed.
+    strategy : {"end-of-day", "multi-day"}, optional
+        With "end-of-day" the stores must be back at their opening level when the last day ends.
+        With "multi-day" they may begin full and end empty.
+    sun_share : float, optional
+        The share of the usual solar output meanwhile.
+    cold_start : bool, optional
+        Generators ramp up from nothing when it begins.
+    per_year : float, optional
+        How often it happens; by default once in the horizon.
     """
 
     start: Moment
@@ -88,7 +147,17 @@ class Outage(Definition):
 
 
 class Cyber(Definition):
-    """Opening a breaker for an hour costs `attack_factor` times the unit's yearly encryption."""
+    """The attacker who opens breakers, and the encryption that deters it.
+
+    Parameters
+    ----------
+    attack_budget : float
+        What the attacker can spend in a year.
+    encryption_per_year : float
+        The yearly cost of one unit's encryption, before it is doubled.
+    attack_factor : float
+        Opening a breaker for an hour costs this many times the unit's yearly encryption.
+    """
 
     attack_budget: Positive
     encryption_per_year: Positive
@@ -96,7 +165,62 @@ class Cyber(Definition):
 
 
 class Planning(Definition):
-    """The planning terms of a case. `grid` names what an outage cuts; by default, connections."""
+    """What may be built at a site, and the terms on which `size` and `harden` judge it.
+
+    Sizes and prices here are in kW and kWh.
+
+    Parameters
+    ----------
+    invest : dict of Investment
+        By device: the costs that make its size a decision.
+    discount_rate : float
+        Per year. The first year is not discounted.
+    years : int
+        The horizon.
+    years_per_period : int, optional
+        How many years share one year's operation.
+    capital : {"annuity", "replacement"}, optional
+        With "replacement", capital is paid at the start and at each end of life, with no salvage.
+    tax_rate : float, optional
+        What depreciation saves, a year later. No other tax is counted.
+    load_growth, price_growth : float, optional
+        Yearly rates of the demand, and of the grid's prices.
+    investment_cap : float, optional
+        The most that is paid at the start.
+    days : list of Day, optional
+        Your own representative days, in place of the timeline.
+    days_per_month : int, optional
+        The representative days are each month's peak day, and this many clusters of the rest.
+    whole_year : bool, optional
+        Size on every step of the timeline, and not on representative days alone.
+    grid : list of str, optional
+        The units that an outage cuts, and that prices grow on; by default the connections.
+    demand_charge : DemandCharge, optional
+        A monthly price on the highest import.
+    fixed_cost_per_year : float, optional
+        Any other cost.
+    emissions_kg_per_kwh : dict of float, optional
+        By unit.
+    carbon_price_per_kg : float, optional
+        The price of those emissions.
+    yearly_limit_kwh : dict of float, optional
+        By unit: the most energy, such as for fuel. It must hold in the year of an outage.
+    tiers : list of Tier, optional
+        Load that may be shed at a price.
+    loss_factor_limit : float, optional
+        The most that the share of electricity shed may average over a year.
+    outages : list of Outage, optional
+        The losses of the grid to ride through.
+    baseline : list of str, optional
+        The devices that the business-as-usual design may build. It has no outage.
+    cyber : Cyber, optional
+        The attacker of `harden`.
+
+    Examples
+    --------
+    >>> airport = hubsec.load_case("airport")
+    >>> dearer_money = airport.replace(planning=airport.planning.replace(discount_rate=0.1))
+    """
 
     invest: Annotated[dict[Name, Investment], Field(min_length=1)]
     discount_rate: Annotated[NonNegative, Field(le=1)]

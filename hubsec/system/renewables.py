@@ -53,7 +53,27 @@ class _Renewable(Definition):
 
 
 class PV(_Renewable):
-    """Eq. 3: capacity times irradiance over 1,000 W/m2, less `loss`."""
+    """A solar plant: capacity times irradiance over 1,000 W/m2, less its loss (Eq. 3).
+
+    Parameters
+    ----------
+    name : str
+        Its name, which is also its meter's.
+    bus : str
+        Where it feeds in.
+    capacity_mw : float
+        Its rated output, in MW.
+    cost_per_mwh : series, optional
+        The price of its energy.
+    irradiance_w_m2 : series
+        In W/m2. Down to -50 counts as none.
+    loss : float, optional
+        The share lost in inverters, wiring and dirt.
+
+    Examples
+    --------
+    >>> roof = hubsec.PV(name="roof", bus="site", capacity_mw=3, irradiance_w_m2=[0, 500, 900])
+    """
 
     irradiance_w_m2: Series
     loss: Share = 0.14
@@ -68,10 +88,32 @@ class PV(_Renewable):
 
 
 class Wind(_Renewable):
-    """Eq. 4: cubic from cut-in to rated speed, flat up to cut-out, and zero outside.
+    """A wind turbine or farm: cubic from cut-in to rated speed, and flat up to cut-out (Eq. 4).
 
-    The speed is that at the hub, unless `hub_height_m` is given. It is then raised by
-    `(hub_height_m / measured_height_m) ^ shear_exponent`; a weather file knows its own height.
+    Parameters
+    ----------
+    name : str
+        Its name, which is also its meter's.
+    bus : str
+        Where it feeds in.
+    capacity_mw : float
+        Its rated output, in MW.
+    cost_per_mwh : series, optional
+        The price of its energy.
+    speed_m_s : series
+        The wind speed in m/s: at the hub, unless `hub_height_m` is given.
+    cut_in_m_s, rated_m_s, cut_out_m_s : float, optional
+        The corners of the power curve, in m/s.
+    hub_height_m : float, optional
+        With it, the speed is raised by `(hub_height_m / measured_height_m) ^ shear_exponent`.
+    measured_height_m : float, optional
+        Where the speed was measured, in metres. A weather file knows its own height.
+    shear_exponent : float, optional
+        That of the power law.
+
+    Examples
+    --------
+    >>> farm = hubsec.Wind(name="farm", bus="site", capacity_mw=6, speed_m_s=[4, 9, 14])
     """
 
     speed_m_s: Series
@@ -118,7 +160,33 @@ class Wind(_Renewable):
 
 
 class Tidal(_Renewable):
-    """Eq. 5: `0.5 power_coefficient density area |speed|^3` from cut-in, up to capacity."""
+    """A tidal stream turbine: `0.5 power_coefficient density area |speed|^3` (Eq. 5).
+
+    Parameters
+    ----------
+    name : str
+        Its name, which is also its meter's.
+    bus : str
+        Where it feeds in.
+    capacity_mw : float
+        Its rated output, in MW.
+    cost_per_mwh : series, optional
+        The price of its energy.
+    current_m_s : series
+        The speed of the current, in m/s, either way.
+    swept_area_m2 : float
+        That of all rotors, in m2.
+    power_coefficient : float, optional
+        The share of the stream's power that it takes.
+    density_kg_m3 : float, optional
+        That of the water, in kg/m3.
+    cut_in_m_s : float, optional
+        The lowest speed at which it runs, in m/s.
+
+    Examples
+    --------
+    >>> strait = hubsec.Tidal(name="t", bus="b", capacity_mw=1, current_m_s=2, swept_area_m2=300)
+    """
 
     current_m_s: Series
     swept_area_m2: Positive

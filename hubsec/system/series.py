@@ -58,7 +58,17 @@ def on_steps(series: pd.Series, step_h: float | None = None) -> dict[str, Any]:
 
 
 class Harmonic(Definition):
-    """One term, `amplitude * cos(2 pi t / period_h - phase_deg)`."""
+    """One term of a profile, `amplitude * cos(2 pi t / period_h - phase_deg)`.
+
+    Parameters
+    ----------
+    amplitude : float
+        In the profile's unit.
+    period_h : float
+        In hours.
+    phase_deg : float, optional
+        In degrees.
+    """
 
     amplitude: Number
     period_h: Positive
@@ -66,13 +76,33 @@ class Harmonic(Definition):
 
 
 class Profile(Definition):
-    """A named series: listed `values` or a sum of `harmonics`, each value held for `step_h`.
+    """A named time series. Each value is held for its step, and averaged onto the case's.
 
-    It begins at `start`, or with the case. NaN marks a missing value, which is an error only
-    if a dispatch needs it. A pandas Series with times for its index gives `start` and `step_h`.
+    A pandas Series with times for its index can stand for a profile, and gives `start` and
+    `step_h`.
 
-    `source` says where the values came from, for messages. Outside its hourly `values`, it follows
-    the `calendar`, if it has one. `height_m` is that at which a wind speed was measured.
+    Parameters
+    ----------
+    values : list of float, optional
+        The series. NaN marks a missing value, which is an error only if a dispatch needs it.
+    harmonics : list of Harmonic, optional
+        Terms to add up in place of `values`, as for a tide.
+    step_h : float, optional
+        How long each value holds, in hours.
+    start : datetime, optional
+        When it begins; by default with the case.
+    repeat : bool, optional
+        Start over after the last value.
+    source : str, optional
+        Where the values came from, for messages.
+    calendar : Calendar, optional
+        What it follows outside its hourly `values`.
+    height_m : float, optional
+        The height at which a wind speed was measured, in metres.
+
+    Examples
+    --------
+    >>> tariff = hubsec.Profile(values=[20, 60, 60], step_h=8, repeat=True)
     """
 
     values: Annotated[
@@ -135,7 +165,15 @@ class Profile(Definition):
 
 
 class Scaled(Definition):
-    """A profile times a constant."""
+    """A profile times a constant.
+
+    Parameters
+    ----------
+    profile : str
+        The profile's name.
+    scale : float, optional
+        The factor.
+    """
 
     profile: Name
     scale: Number = 1.0

@@ -13,7 +13,19 @@ Link = tuple[Name, Name]
 
 
 class Microgrid(Definition):
-    """A bus with the devices on it. Those whose `unserved_cost` is higher have priority."""
+    """A bus of the case, with the devices on it.
+
+    Parameters
+    ----------
+    bus : str
+        Its bus.
+    unserved_cost : float
+        The price of a MWh that it cannot serve. A higher one is a higher priority.
+    exchange_mw : float, optional
+        The limit of its tie line, in MW.
+    sigma : float, optional
+        Its own `sigma`.
+    """
 
     bus: Name
     unserved_cost: Positive
@@ -22,7 +34,13 @@ class Microgrid(Definition):
 
 
 class Span(Definition):
-    """Hours since the case's start."""
+    """A stretch of the case's horizon.
+
+    Parameters
+    ----------
+    from_h, to_h : float, optional
+        When it begins and ends, in hours since the case's start.
+    """
 
     from_h: NonNegative = 0.0
     to_h: Positive = 1e9
@@ -37,17 +55,37 @@ class Span(Definition):
 
 
 class Failure(Span):
-    """Units that stop with no warning. Once they have, it is known when they return."""
+    """Units that stop with no warning. Once they have, it is known when they return.
+
+    Parameters
+    ----------
+    units : list of str
+        Their names.
+    """
 
     units: Annotated[tuple[Name, ...], Field(min_length=1)]
 
 
 class Threat(Span):
-    """Begins anew in each step, at `iteration` of the consensus of `round`, and lasts the step.
+    """An attack on the peers' messages. It begins anew in each step, and lasts the step.
 
-    "continuous" silences `peers`, and "links" cuts `links`. With "lie", each of `peers` adds
-    `lie_mw` to the offers in one update. "intermittent" jams everyone for `jammed_share` of the
-    time, in bursts of `burst_s` on average.
+    Parameters
+    ----------
+    kind : {"continuous", "links", "intermittent", "lie"}
+        "continuous" silences `peers`, "links" cuts `links`, "intermittent" jams everyone in bursts,
+        and with "lie" each of `peers` falsifies one update of each consensus.
+    peers : list of str, optional
+        The microgrids that are silenced, or that lie.
+    links : list of (str, str), optional
+        The pairs of microgrids whose link is cut.
+    round, iteration : int, optional
+        The round of the negotiation, and the iteration of its consensus, at which it strikes.
+    lie_mw : float, optional
+        What a liar adds to the offers, in MW.
+    jammed_share : float, optional
+        The share of the time that is jammed.
+    burst_s : float, optional
+        The mean length of a burst, in seconds.
     """
 
     kind: Literal["continuous", "links", "intermittent", "lie"]
@@ -70,10 +108,42 @@ class Threat(Span):
 
 
 class Sharing(Definition):
-    """`links` are the communication links; by default a ring, in the order of `microgrids`.
+    """Microgrids that share power when they lose the grid, and the threats to their messages.
 
-    `sigma` is the worth of holding 1 MWh for an hour, where exporting it is worth 1 to 2.
-    A consensus runs `delta` times the iterations of Eq. 26.
+    Parameters
+    ----------
+    microgrids : list of Microgrid
+        One for each bus of the case.
+    links : list of (str, str), optional
+        Who talks to whom; by default a ring, in the order of `microgrids`.
+    local_price : float
+        What peers pay each other for a MWh.
+    grid_available : series, optional
+        1 while the grid is there. Peers share while it is not.
+    grid_price, grid_sale_price : series, optional
+        What a MWh from the grid costs, and what one sold to it earns.
+    window_h : float, optional
+        How far each peer looks ahead, in hours.
+    sigma : float, optional
+        The worth of holding a MWh for an hour. Exporting it is worth 1 to 2, and importing it costs
+        100.
+    max_rounds : int, optional
+        The most rounds of one negotiation.
+    delta : float, optional
+        A consensus runs this many times the iterations that cut its spread to 1e-4 (Eq. 26).
+    preamble_length : int, optional
+        Below the number of peers, the preamble is compressed.
+    bandwidth_mbps : float, optional
+        In Mbit/s. An iteration takes the time to send one message of 64-bit values.
+    failures : list of Failure, optional
+        Units that stop with no warning.
+    threats : list of Threat, optional
+        Attacks on the messages.
+
+    Examples
+    --------
+    >>> len(hubsec.load_case("fourteen-microgrids").sharing.microgrids)
+    14
     """
 
     microgrids: Annotated[tuple[Microgrid, ...], Field(min_length=2)]

@@ -80,9 +80,30 @@ def is_counter(values: Floats) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Stream:
-    """Readings in time order: one row per sample, one column per channel, NaN where missing.
+    """Meter readings in time order.
 
-    A stream holds no labels and no true flows, so a detector cannot see either.
+    A stream holds no labels and no true flows, so a detector cannot see either. `stream[a:b]` takes
+    rows.
+
+    Parameters
+    ----------
+    time : DatetimeIndex
+        The time of each row.
+    channels : list of str
+        The name of each column.
+    values : ndarray
+        Rows by channels, each in its own unit. NaN marks a missing reading.
+
+    Attributes
+    ----------
+    step_s : float
+        The median time between rows, in seconds.
+
+    Examples
+    --------
+    >>> stream = hubsec.simulate("single-hub", hours=0.1).stream
+    >>> stream[:60].select(["hub.heat_demand"]).to_frame().shape
+    (60, 1)
     """
 
     time: pd.DatetimeIndex
@@ -101,7 +122,13 @@ class Stream:
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame) -> "Stream":
-        """Take a table of numbers whose index is time."""
+        """Make a stream from a pandas table.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            Numbers only, with rising times for its index.
+        """
         if not isinstance(frame.index, pd.DatetimeIndex) or not frame.index.is_monotonic_increasing:
             raise InputError("the table's index must hold times, in order")
         try:
@@ -111,6 +138,7 @@ class Stream:
         return cls(frame.index, tuple(map(str, frame.columns)), values)
 
     def to_frame(self) -> pd.DataFrame:
+        """The readings as a pandas table whose index is time."""
         return pd.DataFrame(self.values, self.time.rename("time"), list(self.channels))
 
     def __len__(self) -> int:
@@ -120,6 +148,13 @@ class Stream:
         return Stream(self.time[rows], self.channels, self.values[rows])
 
     def where(self, keep: Bools) -> "Stream":
+        """Return some of the rows.
+
+        Parameters
+        ----------
+        keep : ndarray
+            For each row, whether to keep it.
+        """
         return self if keep.all() else Stream(self.time[keep], self.channels, self.values[keep])
 
     def advancing(self) -> "Stream":
@@ -135,7 +170,13 @@ class Stream:
         return self.select(kept)
 
     def seconds_since(self, origin: pd.Timestamp) -> Floats:
-        """Each row's time after `origin`. If either has no zone, both are on one clock."""
+        """Return each row's time in seconds after a moment.
+
+        Parameters
+        ----------
+        origin : Timestamp
+            That moment. If it or the stream has no zone, both are taken to be on one clock.
+        """
         time = self.time
         if (time.tz is None) != (origin.tz is None):
             time, origin = time.tz_localize(None), origin.tz_localize(None)
@@ -148,7 +189,13 @@ class Stream:
         return float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else float("nan")
 
     def select(self, channels: Sequence[str]) -> "Stream":
-        """Return the named channels, in that order and spelling."""
+        """Return some of the channels.
+
+        Parameters
+        ----------
+        channels : list of str
+            Their names, in the order and spelling wanted. Case and padding do not count.
+        """
         if tuple(channels) == self.channels:
             return self
         columns = find_channels(channels, self.channels)

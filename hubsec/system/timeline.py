@@ -38,9 +38,24 @@ Moment = Annotated[datetime, BeforeValidator(_no_bare_number), AfterValidator(_m
 
 
 class Timeline(Definition):
-    """`hours` of operation from `start`, in steps of `step_h`.
+    """The horizon of a case, and its step.
 
-    With a `zone`, or an offset on `start`, data from other time zones is aligned to it.
+    Parameters
+    ----------
+    start : datetime, optional
+        When the first step begins.
+    hours : float, optional
+        The horizon, in hours.
+    step_h : float, optional
+        The length of a step, in hours.
+    zone : str, optional
+        A time zone such as "Europe/Rome". With it, or with an offset on `start`, data from other
+        zones is aligned. Without, all times are taken as they are written.
+
+    Examples
+    --------
+    >>> hubsec.Timeline(hours=6, step_h=0.25).steps
+    24
     """
 
     start: Moment = datetime(2021, 1, 1)

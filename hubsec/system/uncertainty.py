@@ -13,10 +13,22 @@ WEATHER = ("wind", "sun", "tide")
 
 
 class Uncertainty(Definition):
-    """Forecast errors, as one factor with mean 1 on each demand carrier and kind of weather.
+    """Forecast errors: a lognormal factor with mean 1 on each demand carrier and kind of weather.
 
-    `deviation` gives each factor's standard deviation, and `correlation` lists
-    (factor, factor, coefficient). A factor holds for the whole horizon.
+    A factor holds for the whole horizon.
+
+    Parameters
+    ----------
+    deviation : dict of float
+        Each factor's standard deviation, by carrier or by "wind", "sun" and "tide".
+    correlation : list of (str, str, float), optional
+        Entries of (factor, factor, coefficient).
+
+    Examples
+    --------
+    >>> errors = hubsec.Uncertainty(deviation={"heat": 0.05})
+    >>> hubsec.solve_uncertain(hubsec.load_case("single-hub").replace(uncertainty=errors)).solves
+    3
     """
 
     deviation: Annotated[dict[Name, Share], Field(min_length=1)]

@@ -31,16 +31,33 @@ _LEAST_SUSPICION = 1e-3
 
 
 class Neural(Detector):
-    """A graph network over the meters, which learns from example attacks.
+    """`neural`: a graph network over the meters, which learns from example attacks.
 
     The same weights read every meter: running means of its own residuals and of its neighbours'.
-    They give the log odds that it is falsified, and a row scores by its highest. No example can
-    teach an attack of another kind, so `glr`'s likelihood ratio stands beside the network, and
-    the score is the higher of the two.
+    They give the log odds that it is falsified, and a row scores by its highest.
 
-    A threshold must not be set on rows that a network has learned. So there are two networks,
-    which learn from one half of a history each and are calibrated on the other. In use, their
-    log odds are averaged.
+    A threshold must not be set on rows that a network has learned. So there are two networks, which
+    learn from one half of a history each and are calibrated on the other. In use, their log odds
+    are averaged.
+
+    Parameters
+    ----------
+    episodes : int, optional
+        The number of example attacks.
+    updates : int, optional
+        The number of gradient steps.
+    hidden : list of int, optional
+        The widths of the hidden layers.
+    with_glr : bool, optional
+        No example can teach an attack of another kind, so the score is the higher of the network's
+        and `glr`'s.
+    false_alarms : str or float, optional
+        The budget, such as "1/week", or a number a day. By default that of the environment or the
+        data.
+
+    Examples
+    --------
+    >>> quick = hubsec.Neural(episodes=1200, updates=1500)
     """
 
     name = "neural"

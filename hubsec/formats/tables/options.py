@@ -31,23 +31,30 @@ def _listed(given: Any) -> Any:
 class TableOptions(Definition):
     """How to read a meter file. Each is detected when unset, and has a flag of the same name.
 
-    Attributes
+    Parameters
     ----------
-    tz : str
+    tz : str, optional
         The zone of times that are written without one, such as "Europe/Rome".
-    date_order : {"dmy", "mdy", "ymd"}
-    decimal : {".", ","}
-    separator, encoding, sheet : str
-    time_column, tag_column, label_column : str
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        The order of day, month and year.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    separator : str, optional
+        The character between cells.
+    encoding : str, optional
+        That of the text, such as "cp1252".
+    sheet : str, optional
+        Which sheet of a workbook.
+    time_column, tag_column, label_column : str, optional
         The column of times, of channel names in a long table, and of labels.
-    step_s : float
+    step_s : float, optional
         The step of the common clock, in seconds; or of the rows, if they have no time.
-    stale_s : float
+    stale_s : float, optional
         How long a value holds without a new reading, in seconds. With 0, none is held.
-    missing : list
+    missing : list, optional
         Numbers or words that stand for no reading, or "COLUMN=CODE" for a bad code in a quality
         column. "none" keeps the usual ones, such as -9999, as readings.
-    attack_value, normal_value : str or float
+    attack_value, normal_value : str or float, optional
         The label that means an attack, or the one that means normal.
 
     Examples

@@ -31,6 +31,13 @@ class MeterTable:
         "dmy", "mdy" or "ymd", where the order made a difference.
     held : ndarray or None
         Which of the stream's values stand from an earlier reading, if any do.
+
+    Examples
+    --------
+    >>> hubsec.simulate("single-hub", "bursts", hours=0.05).save("readings.csv")
+    >>> table = hubsec.read_table("readings.csv")
+    >>> len(table.stream), int(table.labels.sum())
+    (180, 42)
     """
 
     stream: Stream
@@ -41,7 +48,13 @@ class MeterTable:
     _conventions: Conventions = PLAIN
 
     def save(self, path: PathLike) -> None:
-        """Write a CSV file, or Parquet if the name says so, with any labels as the last column."""
+        """Write the readings, with any labels as the last column.
+
+        Parameters
+        ----------
+        path : str or Path
+            A CSV file, or Parquet if the name says so.
+        """
         frame = self.stream.to_frame().reset_index()
         if self.labels is not None:
             frame = pd.concat([frame, pd.Series(self.labels, name="label").astype("Int8")], axis=1)

@@ -11,7 +11,28 @@ Target: TypeAlias = Literal["participation", "ratio", "reactance"]
 
 
 class Active(Definition):
-    """The `[active]` table of an environment. docs/active-defence.md describes every key."""
+    """An active defence: secret probes that the readings must answer.
+
+    Parameters
+    ----------
+    watermark : float, optional
+        Its largest size, in noise deviations of the unit's own meter; 0 for none.
+    moving_target : list of str, optional
+        Which of "participation", "ratio" and "reactance" to move.
+    hold_s : float, optional
+        How long one secret lasts, in seconds. Each probe's sign is then drawn anew.
+    cost_share : float, optional
+        The most that the probes may be estimated to cost, as a share of each step's cost.
+    settle_s : float, optional
+        No probes run for so many seconds after the set points move.
+    when : {"always", "suspicion"}, optional
+        With "suspicion", probes run only after a demand has left its level or a residual has
+        shifted.
+    suspicion : float, optional
+        That shift, in deviations.
+    probe_s : float, optional
+        How long they then run, in seconds.
+    """
 
     watermark: NonNegative = 1.0  # in noise deviations of the unit's own meter
     moving_target: tuple[Target, ...] = get_args(Target)

@@ -20,6 +20,8 @@ from hubsec.estimation.fitted.compiled import helper, kernel
 from hubsec.support import Bools, Floats, Ints, Memory
 
 _LEVEL_ROWS, _PAST_ROWS = 15.0, 600.0  # the memory of a meter's level, and of its past level
+# A level that lags a real step for many short rounds gives the secret many chances to match it.
+_LEAST_GAIN = 0.25
 _SCATTER_ROUNDS, _WARM_UP_ROUNDS, _FIRST_SCATTER = 48.0, 8, 2.2
 _CLIP, _JUMP = 3.0, 5.0  # deviations
 _FAINT, _LOUD = 0.4, 2.0  # an effect is tested from this size, and counts for at most that
@@ -144,7 +146,8 @@ def _close_meters(
         state.rounds[i] += 1
         # After a real step, the old level would drown the rounds that follow.
         jumped = abs(change) > _JUMP * deviation + abs(missing)
-        gain = 1.0 if jumped else max(count / (count + _LEVEL_ROWS), 1 / state.rounds[i])
+        usual = max(count / (count + _LEVEL_ROWS), _LEAST_GAIN)
+        gain = 1.0 if jumped else max(usual, 1 / state.rounds[i])
         state.level[i] += gain * change
         state.effect_level[i] -= gain * missing
         gain = count / (count + _PAST_ROWS) if warm else 1.0

@@ -19,17 +19,19 @@ if TYPE_CHECKING:
     from hubsec.attacks.attack import Attack
     from hubsec.cases import export_case, list_cases, load_case
     from hubsec.catalogue import load_detector, make_detector
-    from hubsec.defence.audit import Audit
+    from hubsec.defence.audit import audit
+    from hubsec.defence.defend import Defence, defend
     from hubsec.defence.loop import Operation
+    from hubsec.defence.security_index import Audit
     from hubsec.detectors.alarms import Alarms, Verdict
-    from hubsec.detectors.autoencoder import Autoencoder
     from hubsec.detectors.detector import Detector
     from hubsec.detectors.evidence import Evidence
-    from hubsec.detectors.maximum import Maximum
-    from hubsec.detectors.neural.detector import Neural
-    from hubsec.detectors.signatures import Signatures
-    from hubsec.detectors.statistical import ChiSquare, Cusum, Glr, WindowedChiSquare
-    from hubsec.detectors.svm import OneClassSvm, Svm
+    from hubsec.detectors.rules.autoencoder import Autoencoder
+    from hubsec.detectors.rules.maximum import Maximum
+    from hubsec.detectors.rules.neural.detector import Neural
+    from hubsec.detectors.rules.signatures import Signatures
+    from hubsec.detectors.rules.statistical import ChiSquare, Cusum, Glr, WindowedChiSquare
+    from hubsec.detectors.rules.svm import OneClassSvm, Svm
     from hubsec.dispatch.exact import compare_link, solve_dispatch
     from hubsec.dispatch.model import DispatchModel
     from hubsec.dispatch.schedule import Schedule
@@ -39,42 +41,39 @@ if TYPE_CHECKING:
     from hubsec.envs.baselines3 import DetectionVecEnv
     from hubsec.envs.environment import Environment, load_environment
     from hubsec.envs.observation import Quantiser, observe
-    from hubsec.evaluation.audit import audit
+    from hubsec.estimation.estimate import estimate
+    from hubsec.estimation.state_estimate import StateEstimate
     from hubsec.evaluation.contest import contest
-    from hubsec.evaluation.dataset import write_dataset
-    from hubsec.evaluation.dataset_scores import DatasetScores, score_dataset
-    from hubsec.evaluation.defend import Defence, defend
-    from hubsec.evaluation.detect import Detection, detect
-    from hubsec.evaluation.estimate import estimate
+    from hubsec.evaluation.datasets.score import DatasetScores, score_dataset
+    from hubsec.evaluation.datasets.write import write_dataset
     from hubsec.evaluation.evaluate import Evaluation, evaluate
-    from hubsec.evaluation.labels import score_alarms
     from hubsec.evaluation.operators import compare_operators, load_operator, train_operator
-    from hubsec.evaluation.power_flow import PowerFlowResult, power_flow
-    from hubsec.evaluation.simulate import simulate
-    from hubsec.evaluation.state_estimate import StateEstimate
-    from hubsec.evaluation.train import train
-    from hubsec.evaluation.upkeep import accept_change, update_model
-    from hubsec.expansion.expand import expand
-    from hubsec.expansion.result import ExpansionPlan
     from hubsec.formats.case_file import save_case
     from hubsec.formats.tables.options import TableOptions
     from hubsec.formats.tables.reader import read_table
     from hubsec.formats.tables.table import MeterTable
-    from hubsec.live.feeds import Follow, Pipe
-    from hubsec.live.mqtt import Mqtt
-    from hubsec.live.opcua import OpcUa
-    from hubsec.live.watch import Watcher
+    from hubsec.monitoring.detect import Detection, detect
+    from hubsec.monitoring.labels import score_alarms
+    from hubsec.monitoring.live.feeds import Follow, Pipe
+    from hubsec.monitoring.live.mqtt import Mqtt
+    from hubsec.monitoring.live.opcua import OpcUa
+    from hubsec.monitoring.live.watch import Watcher
+    from hubsec.monitoring.train import train
+    from hubsec.monitoring.upkeep import accept_change, update_model
     from hubsec.optimize.priority import Selection, priority_selection
     from hubsec.optimize.salp import SwarmResult, salp_swarm
     from hubsec.optimize.unscented import sigma_points
-    from hubsec.planning.harden import Hardening, harden
-    from hubsec.planning.size import Sizing, size
-    from hubsec.report.demo import demo
+    from hubsec.planning.expansion.expand import expand
+    from hubsec.planning.expansion.result import ExpansionPlan
+    from hubsec.planning.hardening.harden import Hardening, harden
+    from hubsec.planning.sharing.share import Shared, share
+    from hubsec.planning.sizing.size import Sizing, size
     from hubsec.report.results import write_report
-    from hubsec.report.studies import run_study
     from hubsec.report.timeline import write_timeline
-    from hubsec.sharing.share import Shared, share
-    from hubsec.studies.run import StudyResult
+    from hubsec.simulation.power_flow import PowerFlowResult, power_flow
+    from hubsec.simulation.simulate import simulate
+    from hubsec.studies.demo import demo
+    from hubsec.studies.run import StudyResult, run_study
     from hubsec.system.billing import Billing
     from hubsec.system.case import Case
     from hubsec.system.expansion import Expansion
@@ -244,17 +243,19 @@ _MODULES = {
     "attacks.attack": "Attack",
     "cases": "export_case list_cases load_case",
     "catalogue": "load_detector make_detector",
-    "defence.audit": "Audit",
+    "defence.audit": "audit",
+    "defence.defend": "Defence defend",
     "defence.loop": "Operation",
+    "defence.security_index": "Audit",
     "detectors.alarms": "Alarms Verdict",
-    "detectors.autoencoder": "Autoencoder",
     "detectors.detector": "Detector",
     "detectors.evidence": "Evidence",
-    "detectors.maximum": "Maximum",
-    "detectors.neural.detector": "Neural",
-    "detectors.signatures": "Signatures",
-    "detectors.statistical": "ChiSquare Cusum Glr WindowedChiSquare",
-    "detectors.svm": "OneClassSvm Svm",
+    "detectors.rules.autoencoder": "Autoencoder",
+    "detectors.rules.maximum": "Maximum",
+    "detectors.rules.neural.detector": "Neural",
+    "detectors.rules.signatures": "Signatures",
+    "detectors.rules.statistical": "ChiSquare Cusum Glr WindowedChiSquare",
+    "detectors.rules.svm": "OneClassSvm Svm",
     "dispatch.exact": "compare_link solve_dispatch",
     "dispatch.model": "DispatchModel",
     "dispatch.schedule": "Schedule",
@@ -264,42 +265,39 @@ _MODULES = {
     "envs.baselines3": "DetectionVecEnv",
     "envs.environment": "Environment load_environment",
     "envs.observation": "Quantiser observe",
-    "evaluation.audit": "audit",
+    "estimation.estimate": "estimate",
+    "estimation.state_estimate": "StateEstimate",
     "evaluation.contest": "contest",
-    "evaluation.dataset": "write_dataset",
-    "evaluation.dataset_scores": "DatasetScores score_dataset",
-    "evaluation.defend": "Defence defend",
-    "evaluation.detect": "Detection detect",
-    "evaluation.estimate": "estimate",
+    "evaluation.datasets.score": "DatasetScores score_dataset",
+    "evaluation.datasets.write": "write_dataset",
     "evaluation.evaluate": "Evaluation evaluate",
-    "evaluation.labels": "score_alarms",
     "evaluation.operators": "compare_operators load_operator train_operator",
-    "evaluation.power_flow": "PowerFlowResult power_flow",
-    "evaluation.simulate": "simulate",
-    "evaluation.state_estimate": "StateEstimate",
-    "evaluation.train": "train",
-    "evaluation.upkeep": "accept_change update_model",
-    "expansion.expand": "expand",
-    "expansion.result": "ExpansionPlan",
     "formats.case_file": "save_case",
     "formats.tables.options": "TableOptions",
     "formats.tables.reader": "read_table",
     "formats.tables.table": "MeterTable",
-    "live.feeds": "Follow Pipe",
-    "live.mqtt": "Mqtt",
-    "live.opcua": "OpcUa",
-    "live.watch": "Watcher",
+    "monitoring.detect": "Detection detect",
+    "monitoring.labels": "score_alarms",
+    "monitoring.live.feeds": "Follow Pipe",
+    "monitoring.live.mqtt": "Mqtt",
+    "monitoring.live.opcua": "OpcUa",
+    "monitoring.live.watch": "Watcher",
+    "monitoring.train": "train",
+    "monitoring.upkeep": "accept_change update_model",
     "optimize.priority": "Selection priority_selection",
     "optimize.salp": "SwarmResult salp_swarm",
     "optimize.unscented": "sigma_points",
-    "planning.harden": "Hardening harden",
-    "planning.size": "Sizing size",
-    "report.demo": "demo",
+    "planning.expansion.expand": "expand",
+    "planning.expansion.result": "ExpansionPlan",
+    "planning.hardening.harden": "Hardening harden",
+    "planning.sharing.share": "Shared share",
+    "planning.sizing.size": "Sizing size",
     "report.results": "write_report",
-    "report.studies": "run_study",
     "report.timeline": "write_timeline",
-    "sharing.share": "Shared share",
-    "studies.run": "StudyResult",
+    "simulation.power_flow": "PowerFlowResult power_flow",
+    "simulation.simulate": "simulate",
+    "studies.demo": "demo",
+    "studies.run": "StudyResult run_study",
     "system.billing": "Billing",
     "system.case": "Case",
     "system.expansion": "Expansion",

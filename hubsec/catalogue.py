@@ -3,7 +3,9 @@
 import importlib
 import importlib.util
 import sys
+import warnings
 import zipfile
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -15,16 +17,16 @@ from hubsec.agents.deep import Dqn, Ppo
 from hubsec.agents.imported import ImportedAgent, is_agent
 from hubsec.agents.sarsa import Sarsa
 from hubsec.agents.tuning import IpsSarsa
-from hubsec.detectors.autoencoder import Autoencoder
-from hubsec.detectors.detector import KNOWN, Detector
-from hubsec.detectors.maximum import Maximum
-from hubsec.detectors.neural.detector import Neural
-from hubsec.detectors.outlier import Outlier
-from hubsec.detectors.signatures import Signatures
-from hubsec.detectors.statistical import ChiSquare, Cusum, Glr, WindowedChiSquare
-from hubsec.detectors.svm import OneClassSvm, Svm
-from hubsec.envs.environment import Budget
-from hubsec.errors import InputError, choose
+from hubsec.detectors.detector import KNOWN, Detector, fit_together
+from hubsec.detectors.rules.autoencoder import Autoencoder
+from hubsec.detectors.rules.maximum import Maximum
+from hubsec.detectors.rules.neural.detector import Neural
+from hubsec.detectors.rules.outlier import Outlier
+from hubsec.detectors.rules.signatures import Signatures
+from hubsec.detectors.rules.statistical import ChiSquare, Cusum, Glr, WindowedChiSquare
+from hubsec.detectors.rules.svm import OneClassSvm, Svm
+from hubsec.envs.environment import Budget, Environment
+from hubsec.errors import HubsecWarning, InputError, choose
 from hubsec.formats.documents import read_document
 from hubsec.formats.files import PathLike, reading
 from hubsec.system.definition import Definition, Name
@@ -198,3 +200,19 @@ def _holds_an_agent(path: PathLike) -> bool:
     with suppress(Exception), zipfile.ZipFile(path) as archive:
         return "_stable_baselines3_version" in archive.namelist()
     return False
+
+
+def fitted(environment: Environment, detectors: Sequence[Detector], seed: int) -> None:
+    """Fit those of the detectors that are not fitted yet, all on the same data."""
+    differences = environment.drawn(seed).differences
+    for detector in (detector for detector in detectors if detector.is_fitted and differences):
+        own = getattr(detector.model, "plant_seed", None)
+        if differences and own not in (None, differences.seed):
+            warnings.warn(
+                f"{detector.label} was trained on the plant of seed {own}, but this is that of "
+                f"seed {differences.seed}; use the same seed, or set one under [differences]",
+                HubsecWarning,
+                stacklevel=3,
+            )
+    if unfitted := [detector for detector in detectors if not detector.is_fitted]:
+        fit_together(unfitted, environment.training(seed))

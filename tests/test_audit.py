@@ -9,8 +9,8 @@ from scipy.linalg import null_space
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import hubsec
-from hubsec.defence.audit import audit_meters
 from hubsec.defence.moving_target import unseen_directions
+from hubsec.defence.security_index import audit_meters
 
 
 def consistent_changes(meters):

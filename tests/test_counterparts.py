@@ -29,7 +29,7 @@ from test_feeds import FRAME, detected, edges, problems, scans, together
 
 import hubsec
 from hubsec.formats.archive import read_archive, write_archive
-from hubsec.live import broker as broker_module
+from hubsec.monitoring.live import broker as broker_module
 
 
 @pytest.fixture(scope="module")
@@ -118,7 +118,7 @@ def test_a_state_file_with_no_client_id_gets_its_queue(detector, broker, subscri
 
 def test_a_slow_consumer_keeps_the_connection(broker, subscribed, monkeypatch, caplog):
     monkeypatch.setattr(broker_module, "_KEEP_ALIVE_S", 1)
-    monkeypatch.setattr("hubsec.live.inbox.MOST_MESSAGES", 50)
+    monkeypatch.setattr("hubsec.monitoring.live.inbox.MOST_MESSAGES", 50)
     feed = hubsec.Mqtt(broker.url("slow"))
     with closing(feed.batches()) as batches:
         next(batches)

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 import hubsec
 from hubsec.detectors.residuals import Observer
-from hubsec.evaluation import dataset
+from hubsec.evaluation.datasets import write as dataset
 from hubsec.formats.folders import writing_folder
 
 pytestmark = pytest.mark.usefixtures("short_data")

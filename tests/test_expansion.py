@@ -12,17 +12,18 @@ import pandas as pd
 import pytest
 
 import hubsec
-from hubsec.expansion import sabotage, scenarios
-from hubsec.expansion.day import Day, Effort, Levels
-from hubsec.expansion.expand import prepare
-from hubsec.expansion.hedging import hedged
-from hubsec.expansion.investment import Investment
-from hubsec.expansion.progress import Progress
-from hubsec.expansion.rivals import RIVALS
-from hubsec.expansion.sweep import Shipment, sweep
 from hubsec.optimize.branching import branch
 from hubsec.optimize.highs import new_highs
 from hubsec.optimize.parallel import Workers
+from hubsec.planning.expansion import interdiction as sabotage
+from hubsec.planning.expansion import scenarios
+from hubsec.planning.expansion.baselines import RIVALS
+from hubsec.planning.expansion.expand import prepare
+from hubsec.planning.expansion.hedging import hedged
+from hubsec.planning.expansion.investment import Investment
+from hubsec.planning.expansion.progress import Progress
+from hubsec.planning.expansion.subproblem import Day, Effort, Levels
+from hubsec.planning.expansion.sweep import Shipment, sweep
 from hubsec.system.expansion import Gusts, Sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore:the plan misses the resilience target")

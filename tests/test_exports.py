@@ -14,8 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hubsec
-from hubsec.evaluation.labels import labels_from_file
 from hubsec.formats.tables import sources
+from hubsec.monitoring.labels import labels_from_file
 
 A, B, C = readings(96).to_numpy().T
 HOUR, QUARTER = pd.Timedelta(hours=1), pd.Timedelta(minutes=15)

@@ -13,8 +13,8 @@ from samples import three_meters
 
 import hubsec
 from hubsec.formats.meter_map import read_sources
-from hubsec.live.feeds import Feed, Message
-from hubsec.live.names import Names
+from hubsec.monitoring.live.feeds import Feed, Message
+from hubsec.monitoring.live.names import Names
 
 FRAME = three_meters(90, seed=1, start="2024-01-02")
 FRAME.iloc[40:60, 1] += 5

@@ -10,10 +10,10 @@ from scipy.signal import lfilter
 
 import hubsec
 from hubsec.detectors.alarms import runs_of
-from hubsec.detectors.neural import examples, filters
-from hubsec.detectors.neural.filters import Scales
-from hubsec.detectors.neural.graph import NEIGHBOURS, TRAITS, Graph
-from hubsec.detectors.neural.reader import Reader
+from hubsec.detectors.rules.neural import examples, filters
+from hubsec.detectors.rules.neural.filters import Scales
+from hubsec.detectors.rules.neural.graph import NEIGHBOURS, TRAITS, Graph
+from hubsec.detectors.rules.neural.reader import Reader
 from hubsec.formats.archive import read_archive, write_archive
 
 QUICK = {"episodes": 480, "updates": 900}

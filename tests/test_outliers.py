@@ -17,8 +17,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import OneClassSVM
 
 import hubsec
-from hubsec.detectors.isolation import Forest
 from hubsec.detectors.residuals import Observer
+from hubsec.detectors.rules.isolation import Forest
 from hubsec.detectors.training import HistoryTraining
 from hubsec.formats.archive import read_archive, write_archive
 
@@ -94,7 +94,7 @@ def test_a_pipeline_feeds_its_forest(training, later):
     pipeline = make_pipeline(StandardScaler(), IsolationForest(n_estimators=5, random_state=1))
     rows = np.random.default_rng(0).normal(1, 2, (1, 21)) * np.linspace(0, 1, 300)[:, None]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("hubsec.detectors.outlier.some_rows", lambda *_: rows)
+        patch.setattr("hubsec.detectors.rules.outlier.some_rows", lambda *_: rows)
         detector = hubsec.make_detector(pipeline).fit(training)
     evidence = Observer(detector.model).observe(hubsec.Stream.from_frame(later))
     expected = -pipeline.fit(rows).score_samples(evidence.features)

@@ -10,10 +10,10 @@ from peers import optimise
 
 import hubsec
 from hubsec.planning import economics
-from hubsec.planning.days import typical_days
-from hubsec.planning.harden import resilience_index, targets_of
-from hubsec.planning.interdiction import Operator, Strike, best_campaign, worst_strikes
-from hubsec.planning.survival import ride_through
+from hubsec.planning.hardening.harden import resilience_index, targets_of
+from hubsec.planning.hardening.interdiction import Operator, Strike, best_campaign, worst_strikes
+from hubsec.planning.sizing.days import typical_days
+from hubsec.planning.sizing.survival import ride_through
 from hubsec.studies.sweeps import changed
 
 HOURS = np.arange(24)

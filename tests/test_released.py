@@ -13,9 +13,9 @@ import pandas as pd
 import pytest
 
 import hubsec
-from hubsec.expansion.progress import Progress
 from hubsec.formats.archive import read_archive, write_archive
 from hubsec.formats.fingerprint import fingerprint
+from hubsec.planning.expansion.progress import Progress
 from hubsec.studies.run import load_study
 
 V1 = Path(__file__).parent / "released" / "v1"

@@ -6,10 +6,10 @@ from scipy.optimize import linprog
 from sharing import identified
 
 import hubsec
-from hubsec.sharing.channel import Channel
-from hubsec.sharing.consensus import Graph, breaks_rule, iteration_s, mix, under_jamming
-from hubsec.sharing.negotiation import corrected, messages
-from hubsec.sharing.preamble import Preambles
+from hubsec.planning.sharing.channel import Channel
+from hubsec.planning.sharing.consensus import Graph, breaks_rule, iteration_s, mix, under_jamming
+from hubsec.planning.sharing.negotiation import corrected, messages
+from hubsec.planning.sharing.preamble import Preambles
 
 # Spare power, or the lack of it, round a ring. A has priority.
 SPARE = {"A": -1.0, "B": 0.9, "C": -0.6, "D": 0.5, "E": -0.8, "F": 0.4}

@@ -19,9 +19,9 @@ from peers import pypsa_cost
 
 import hubsec
 from hubsec.dispatch.flows import imbalance
-from hubsec.expansion.progress import Progress
 from hubsec.optimize import external
 from hubsec.optimize.running import still_solving
+from hubsec.planning.expansion.progress import Progress
 from hubsec.simulation.scheduled import ScheduledPlant
 from hubsec.studies.sweeps import changed
 

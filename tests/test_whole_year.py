@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import hubsec
-from hubsec.planning import choosing, economics
+from hubsec.planning import economics
+from hubsec.planning.sizing import choosing
 
 YEAR = {"years": 1, "discount_rate": 0}
 SUN = {"sun": {"weather": "greensboro", "quantity": "irradiance"}}

@@ -17,7 +17,7 @@ from hubsec.detectors import evidence
 from hubsec.detectors.detector import fit_together
 from hubsec.detectors.findings import Findings
 from hubsec.detectors.physics_norms import window_scales
-from hubsec.detectors.statistical import Glr
+from hubsec.detectors.rules.statistical import Glr
 
 ROOT = Path(__file__).parents[2]
 FIELD = hubsec.load_environment(ROOT / "envs/smart-island-field.toml")

@@ -4,8 +4,8 @@ import numpy as np
 from common import main, timed
 
 import hubsec
-from hubsec.sharing.consensus import Graph, mix
-from hubsec.sharing.preamble import Preambles
+from hubsec.planning.sharing.consensus import Graph, mix
+from hubsec.planning.sharing.preamble import Preambles
 
 
 def repeated(case, times):

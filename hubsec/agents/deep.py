@@ -8,8 +8,8 @@ from typing import Any, Literal
 import numpy as np
 
 from hubsec.agents.scores import first_stop, margin
-from hubsec.detectors.maximum import Maximum
 from hubsec.detectors.network import forward, layers_of, one_thread
+from hubsec.detectors.rules.maximum import Maximum
 from hubsec.detectors.training import Training
 from hubsec.envs.episodes import CONTINUE, STOP
 from hubsec.envs.observation import SCALE

@@ -39,8 +39,8 @@ def dataset(
     """Write training, validation and test sets in Parquet, to train a detector elsewhere."""
     import pandas as pd
 
-    from hubsec.evaluation.dataset import write_dataset
-    from hubsec.evaluation.dataset_parts.manifest import CARD, SPLITS
+    from hubsec.evaluation.datasets.manifest import CARD, SPLITS
+    from hubsec.evaluation.datasets.write import write_dataset
 
     manifest = write_dataset(
         env,
@@ -86,7 +86,7 @@ def score(
     json: options.Json = False,
 ) -> None:
     """Score your own alarms on a data set, by the metrics of evaluate."""
-    from hubsec.evaluation.dataset_scores import score_dataset
+    from hubsec.evaluation.datasets.score import score_dataset
     from hubsec.formats.tables.writer import write_tables
 
     tables = ("results", "survival", "tradeoff")

@@ -60,7 +60,7 @@ def detect(
 ) -> None:
     """Run a model over a meter file."""
     from hubsec.detectors.calibration import describe
-    from hubsec.evaluation.labels import side_by_side
+    from hubsec.monitoring.labels import side_by_side
 
     outputs = (out, html, restored, incidents, state)
     written = [options.output(path, model, *file, labels) for path in outputs if path]

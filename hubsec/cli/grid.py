@@ -72,7 +72,7 @@ def estimate(
     json: options.Json = False,
 ) -> None:
     """Estimate a grid's state in each row, and name bad meters."""
-    from hubsec.evaluation.state_estimate import TABLES
+    from hubsec.estimation.state_estimate import TABLES
     from hubsec.formats.tables.writer import write_tables
 
     for name in TABLES if out else ():

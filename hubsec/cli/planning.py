@@ -138,7 +138,7 @@ def share(
     json: options.Json = False,
 ) -> None:
     """Let islanded microgrids share power while their messages are attacked."""
-    from hubsec.sharing.share import MODES
+    from hubsec.planning.sharing.share import MODES
 
     if out:
         options.output(out / "report.html")

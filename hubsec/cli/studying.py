@@ -146,7 +146,7 @@ def defend(
     import pandas as pd
 
     from hubsec.catalogue import RECOMMENDED
-    from hubsec.evaluation.defend import USUAL_ATTACK
+    from hubsec.defence.defend import USUAL_ATTACK
 
     if model and detector:
         raise InputError("give --model or --detector, not both")

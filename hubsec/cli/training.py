@@ -42,7 +42,7 @@ def train(
 ) -> None:
     """Fit a detector in an environment, on attack-free readings, or on a case and its readings."""
     from hubsec.catalogue import RECOMMENDED, read_recipe
-    from hubsec.detectors.outlier import Outlier
+    from hubsec.detectors.rules.outlier import Outlier
 
     if detector and recipe:
         raise InputError("give --detector or --recipe, not both")

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from hubsec.defence.audit import Audit, audit_meters
+from hubsec.defence.security_index import Audit, audit_meters
 from hubsec.detectors.incidents.log import split_suspects
 from hubsec.support import generator, matched
 from hubsec.system.meters import Meters

@@ -1,1 +1,1 @@
-"""The detector contract, residual models, and the rules that need no environment to learn in."""
+"""The detector contract, its residual models and its stopping rules."""

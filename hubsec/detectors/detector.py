@@ -26,7 +26,7 @@ from hubsec.formats.files import PathLike
 from hubsec.formats.tables.conventions import PLAIN, Conventions
 from hubsec.support import Floats, Memory
 from hubsec.system.definition import Definition
-from hubsec.system.stream import Stream
+from hubsec.system.stream import Readings, Stream, as_stream
 
 
 @runtime_checkable
@@ -34,17 +34,10 @@ class Simulated(Protocol):
     def training(self, seed: int = 0) -> Training: ...
 
 
-Readings: TypeAlias = Stream | pd.DataFrame
 Source: TypeAlias = Readings | Training | Simulated
 
 KNOWN: dict[str, type["Detector"]] = {}
 """Every detector class that has been imported, by name. Model files can name only these."""
-
-
-def as_stream(readings: Readings) -> Stream:
-    if not isinstance(readings, Stream | pd.DataFrame):
-        raise InputError(f"expected a Stream or a DataFrame, not {type(readings).__name__}")
-    return readings if isinstance(readings, Stream) else Stream.from_frame(readings)
 
 
 def as_training(source: Source, seed: int) -> Training:

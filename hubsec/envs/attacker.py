@@ -14,8 +14,8 @@ from hubsec.defence.hourly import Damage
 from hubsec.detectors.changes import undone
 from hubsec.detectors.detector import Detector
 from hubsec.detectors.residuals import Observer
+from hubsec.detectors.rules.statistical import Glr
 from hubsec.detectors.run import checked_scores, with_faults
-from hubsec.detectors.statistical import Glr
 from hubsec.detectors.training import WARM_UP
 from hubsec.envs.arguments import checked_action, refuse_rendering, whole_number
 from hubsec.envs.days import DAYS, Days

@@ -8,7 +8,6 @@ import numpy as np
 from gymnasium import spaces
 from pydantic import AfterValidator, Field
 
-from hubsec.detectors.detector import Readings, as_stream
 from hubsec.detectors.evidence import FEATURE_RANGE, FEATURES, Evidence
 from hubsec.detectors.leaders import INPUTS, LIMIT, Leaders
 from hubsec.detectors.residuals import Observer, ResidualModel, inputs_of
@@ -16,7 +15,7 @@ from hubsec.detectors.training import PIECE
 from hubsec.errors import InputError, choose, located, suggest
 from hubsec.support import Floats, Ints, Memory
 from hubsec.system.definition import Definition, Number
-from hubsec.system.stream import microseconds
+from hubsec.system.stream import Readings, as_stream, microseconds
 
 Observation: TypeAlias = Literal["quantised", "continuous", "meters"]
 

@@ -12,8 +12,8 @@ from scipy.special import chdtri
 from hubsec.errors import InputError
 from hubsec.estimation import kalman
 from hubsec.estimation.gains import Gains, gains
-from hubsec.estimation.regime import Regime
 from hubsec.estimation.riccati import Riccati
+from hubsec.estimation.state_space import Regime
 from hubsec.formats.archive import shaped
 from hubsec.support import HOUR_S, Floats, Memory, copied
 from hubsec.system.clock import Clock

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hubsec.estimation.regime import Regime
+from hubsec.estimation.state_space import Regime
 from hubsec.optimize.lanes import padded_rows
 from hubsec.optimize.packed import Packed, packed
 from hubsec.support import Floats, Ints

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hubsec.estimation.regime import Regime
+from hubsec.estimation.state_space import Regime
 from hubsec.support import Floats
 
 # After a start or a new schedule the gain changes fast, then ever more slowly. It is exact at

@@ -1,1 +1,1 @@
-"""Trials, metrics and studies."""
+"""Trials on the test bed: metrics, contests and data sets."""

@@ -1,6 +1,5 @@
 """One fair table: detectors against attacks."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from hubsec.attacks.attack import KINDS, VARIANTS, Attack, at_each_strength
-from hubsec.catalogue import DetectorLike, make_detector
-from hubsec.detectors.detector import Detector, fit_together
+from hubsec.catalogue import DetectorLike, fitted, make_detector
 from hubsec.detectors.training import SIMPLE_ATTACKS
 from hubsec.envs.environment import Environment, EnvironmentLike, load_environment
-from hubsec.errors import HubsecWarning, InputError, choose
+from hubsec.errors import InputError, choose
 from hubsec.evaluation import metrics
 from hubsec.evaluation.probe_cost import added_cost_share
 from hubsec.evaluation.trials import (
@@ -155,22 +153,6 @@ def select_attacks(
     return environment.checked(
         tuple(a for a in chosen if not strengths or a.strength_label in strengths)
     )
-
-
-def fitted(environment: Environment, detectors: Sequence[Detector], seed: int) -> None:
-    """Fit those of the detectors that are not fitted yet, all on the same data."""
-    differences = environment.drawn(seed).differences
-    for detector in (detector for detector in detectors if detector.is_fitted and differences):
-        own = getattr(detector.model, "plant_seed", None)
-        if differences and own not in (None, differences.seed):
-            warnings.warn(
-                f"{detector.label} was trained on the plant of seed {own}, but this is that of "
-                f"seed {differences.seed}; use the same seed, or set one under [differences]",
-                HubsecWarning,
-                stacklevel=3,
-            )
-    if unfitted := [detector for detector in detectors if not detector.is_fitted]:
-        fit_together(unfitted, environment.training(seed))
 
 
 def evaluate(

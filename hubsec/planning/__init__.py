@@ -1,1 +1,1 @@
-"""What to build at one site, for outages and for cyber-attacks."""
+"""What to build: sizing, hardening, sharing and expansion."""

@@ -1,1 +1,1 @@
-"""Plots, HTML pages, and the jobs that end in one."""
+"""Draws results as plots and HTML pages."""

@@ -2,7 +2,7 @@
 
 from hubsec.report import plots
 from hubsec.report.page import Page
-from hubsec.studies.work import Tables
+from hubsec.support import Tables
 
 _RANGE = {"lowest_seed": "mean_damage_low", "highest_seed": "mean_damage_high"}
 _DAMAGE = "mean damage per episode ($)"

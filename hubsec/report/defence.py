@@ -2,10 +2,10 @@
 
 import pandas as pd
 
+from hubsec.defence.defend import RUNS
 from hubsec.report import plots
 from hubsec.report.page import Page
-from hubsec.studies.defence import RUNS
-from hubsec.studies.work import Tables
+from hubsec.support import Tables
 
 
 def defence_page(page: Page, tables: Tables) -> None:

@@ -1,22 +1,26 @@
-"""The main job from end to end: dispatch, meter, attack, detect, defend and report."""
+"""The demo's page."""
 
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from hubsec.catalogue import RECOMMENDED
-from hubsec.envs.environment import load_environment
+from hubsec.defence.defend import RUNS
 from hubsec.evaluation.metrics import overall
-from hubsec.formats.files import PathLike, check_writable
 from hubsec.report import plots, sections
-from hubsec.report.folder import FORMAT_VERSION, write_folder
 from hubsec.report.page import Page
-from hubsec.studies import demo as study
-from hubsec.studies.defence import RUNS
 
 
-def _detection(page: Page, plants: pd.DataFrame) -> None:
+class Effort(NamedTuple):
+    """The trials and the attack-free days behind the demo's figures."""
+
+    trials: int
+    bias_trials: int
+    field_clean_days: float
+    ideal_clean_days: float
+
+
+def _detection(page: Page, plants: pd.DataFrame, effort: Effort) -> None:
     means = overall(plants, ["plant", "detector"])
     lead = means[means["detector"] == RECOMMENDED].set_index("plant")
     success = lead["mean_attack_success"]
@@ -35,9 +39,9 @@ def _detection(page: Page, plants: pd.DataFrame) -> None:
     )
     page.section(
         "Every kind of attack",
-        f"{study.TRIALS} trials of each kind at 1, 3 and 10 noise deviations, so single cells are "
-        f"rough. Thresholds are for one false alarm a day, checked on {study.FIELD_CLEAN_DAYS:g} "
-        f"fresh days of the imperfect plant and {study.IDEAL_CLEAN_DAYS:g} of the ideal one. An "
+        f"{effort.trials} trials of each kind at 1, 3 and 10 noise deviations, so single cells are "
+        f"rough. Thresholds are for one false alarm a day, checked on {effort.field_clean_days:g} "
+        f"fresh days of the imperfect plant and {effort.ideal_clean_days:g} of the ideal one. An "
         "attack succeeds if it is never caught in the time followed. The tiles are for glr. "
         "So few days show the false alarms only roughly.",
     )
@@ -74,56 +78,17 @@ def _defence(page: Page, tables: dict[str, Any]) -> None:
     page.table(by_carrier.rename_axis("carrier").reset_index())
 
 
-def demo(out: PathLike, *, case: str = "smart-island", seed: int = 0) -> dict[str, Any]:
-    """Run the main job from end to end: dispatch, meter, attack, detect, defend and report.
-
-    It takes about a minute and a half on two cores.
-
-    Parameters
-    ----------
-    out : str or Path
-        The folder for `report.html` and `summary.json`.
-    case : str, optional
-        A case or an environment with hubs that serve heat and water.
-    seed : int, optional
-        Draws the plant, the training data and the trials.
-
-    Returns
-    -------
-    dict
-        The summary. `plants` has every kind of attack on the imperfect and the ideal plant, and
-        `overall` their means. `results` and the costs are those of the ideal plant. `closed_loop`
-        has the paper's attack and the quiet one beside their baselines.
-
-    Examples
-    --------
-    >>> summary = hubsec.demo("out/demo")  # doctest: +SKIP
-    """
-    check_writable(Path(out, "report.html"))
-    environment = load_environment(case)
-    tables, page = study.demo_results(environment, seed), Page(f"hubsec demo: {environment.title}")
-    plants = pd.concat([tables[name].assign(plant=name) for name in ("imperfect", "ideal")])
-    _detection(page, plants)
+def page_of(title: str, plants: pd.DataFrame, tables: dict[str, Any], effort: Effort) -> Page:
+    """`plants` has the results of every kind of attack on both plants."""
+    page = Page(f"hubsec demo: {title}")
+    _detection(page, plants, effort)
     _defence(page, tables)
     page.section(
         "More detectors, on the ideal plant",
-        f"{study.BIAS_TRIALS} trials of a bias on one to three meters. " + sections.METHOD,
+        f"{effort.bias_trials} trials of a bias on one to three meters. " + sections.METHOD,
     )
     page.table(sections.with_intervals(tables["bias"], ["detector", "strength"], sections.HEADLINE))
     sections.bursts_section(page, tables["bursts"])
     link = tables["link"].rename_axis("carrier").reset_index()
     sections.dispatch_section(page, tables | {"link": link}, "Day-ahead dispatch")
-
-    summary = {
-        "format_version": FORMAT_VERSION,
-        "case": environment.title,
-        "seed": seed,
-        "overall": overall(plants, ["plant", "detector"]).to_dict("records"),
-        "plants": plants.to_dict("records"),
-        **tables["defence_summary"],
-        "closed_loop": tables["closed_loop"],
-        "results": tables["bias"].to_dict("records"),
-        "link": tables["link"].to_dict(),
-    }
-    write_folder(out, page, {}, summary)
-    return summary
+    return page

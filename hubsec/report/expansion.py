@@ -4,11 +4,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from hubsec.expansion.result import ExpansionPlan
+from hubsec.planning.expansion.result import ExpansionPlan
 from hubsec.report import sections
 from hubsec.report.page import Page
 from hubsec.report.style import DASHES, GREY, legend_beside, panels, styled
-from hubsec.studies.work import Tables
+from hubsec.support import Tables
 
 _MILLION = 1e6
 _DETAILS = ["hardening_investment", "renewable_share", "lower_bound", "time_s"]

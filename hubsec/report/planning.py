@@ -6,18 +6,18 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from hubsec.dispatch.long_tables import supply_table
 from hubsec.formats.case_file import save_case
 from hubsec.formats.files import PathLike
-from hubsec.planning.harden import Hardening
-from hubsec.planning.size import Sizing
-from hubsec.planning.survival import LONGEST_H, Survival
+from hubsec.planning.hardening.harden import Hardening
+from hubsec.planning.sizing.size import Sizing
+from hubsec.planning.sizing.survival import LONGEST_H, Survival
 from hubsec.report import plots, sections
 from hubsec.report.cells import heading
 from hubsec.report.folder import write_folder
 from hubsec.report.page import Page
 from hubsec.report.style import panels, styled
-from hubsec.studies.long_tables import supply_table
-from hubsec.studies.work import Tables
+from hubsec.support import Tables
 
 
 @styled()

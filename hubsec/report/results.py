@@ -1,13 +1,13 @@
 """One way to write the report of a plan, whatever its kind."""
 
 from hubsec.errors import InputError
-from hubsec.expansion.result import ExpansionPlan
 from hubsec.formats.files import PathLike
-from hubsec.planning.harden import Hardening
-from hubsec.planning.size import Sizing
+from hubsec.planning.expansion.result import ExpansionPlan
+from hubsec.planning.hardening.harden import Hardening
+from hubsec.planning.sharing.share import Shared
+from hubsec.planning.sizing.size import Sizing
 from hubsec.report import expansion, planning, sharing
 from hubsec.report.folder import write_folder
-from hubsec.sharing.share import Shared
 
 
 def write_report(result: Sizing | Hardening | Shared | ExpansionPlan, out: PathLike) -> None:

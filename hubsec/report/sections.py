@@ -4,7 +4,7 @@ import pandas as pd
 
 from hubsec.report import plots
 from hubsec.report.page import Page
-from hubsec.studies.work import Tables
+from hubsec.support import Tables
 
 HEADLINE = ["f_score", "mean_delay_s", "attack_success", "false_alarms_per_day", "time_in_alarm"]
 METHOD = (

@@ -2,10 +2,10 @@
 
 import pandas as pd
 
+from hubsec.planning.sharing.share import Shared
 from hubsec.report import plots, sections
 from hubsec.report.page import Page
-from hubsec.sharing.share import Shared
-from hubsec.studies.work import Tables
+from hubsec.support import Tables
 
 _MOST_CURVES = 6
 

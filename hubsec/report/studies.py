@@ -1,16 +1,12 @@
-"""Runs a study into a folder of tables, with a page for each kind of study."""
+"""The page of each kind of study."""
 
 from collections.abc import Callable
-from pathlib import Path
+from typing import Any
 
-from hubsec.formats.files import PathLike, check_writable
-from hubsec.optimize.parallel import Workers
 from hubsec.report import adversaries, defence, expansion, planning, plots, sections, sharing
 from hubsec.report.cells import heading
-from hubsec.report.folder import write_folder
 from hubsec.report.page import Page
-from hubsec.studies.run import StudyResult, load_study
-from hubsec.studies.work import Tables, Work
+from hubsec.support import Tables
 
 
 def _detection(page: Page, everything: Tables) -> None:
@@ -153,58 +149,10 @@ _PAGES: dict[str, Callable[[Page, Tables], None]] = {
 }
 
 
-def run_study(
-    path: PathLike,
-    out: PathLike,
-    *,
-    data: PathLike | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    seed: int | None = None,
-) -> StudyResult:
-    """Run a study file, and write its CSV tables, `summary.json` and `report.html`.
-
-    Parameters
-    ----------
-    path : str or Path
-        The study's TOML file.
-    out : str or Path
-        The folder to write. Finished tasks are kept there, so running it again resumes.
-    data : str or Path, optional
-        The folder of a study on recorded data.
-    workers : int, optional
-        The number of processes; by default one for each core. The result does not depend on it.
-    scheduler : str, optional
-        The address of a Dask scheduler, whose workers then compute instead.
-    seed : int, optional
-        In place of the study's seeds.
-
-    Returns
-    -------
-    StudyResult
-
-    Examples
-    --------
-    >>> from pathlib import Path
-    >>> _ = Path("study.toml").write_text('''
-    ... format_version = 1
-    ... kind = "sharing"
-    ... case = "fourteen-microgrids"
-    ... sweeps = [{ table = "alone", modes = ["independent"] }]
-    ... ''')
-    >>> list(hubsec.run_study("study.toml", "out", workers=1).tables)
-    ['alone']
-    """
-    study, folder = load_study(path), Path(out)
-    study = study if seed is None else study.replace(seeds=(seed,))
-    check_writable(folder / "report.html")
-    work = Work(
-        Path(path), folder, Workers(workers, scheduler), None if data is None else Path(data)
-    )
-    result = StudyResult(study, study.run(work))
-    summary, page = result.summary(), Page(study.title)
-    _PAGES[summary["kind"]](page, result.tables)
+def page_of(title: str, tables: Tables, summary: dict[str, Any]) -> Page:
+    """A study's page, which ends with what is needed to repeat it."""
+    page = Page(title)
+    _PAGES[summary["kind"]](page, tables)
     versions = ", ".join(f"{name} {number}" for name, number in summary["versions"].items())
-    page.section("Record", f"Seeds {', '.join(map(str, study.seeds))}. Versions: {versions}.")
-    write_folder(folder, page, result.tables, summary)
-    return result
+    page.section("Record", f"Seeds {', '.join(map(str, summary['seeds']))}. Versions: {versions}.")
+    return page

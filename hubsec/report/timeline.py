@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 
 from hubsec.detectors.calibration import describe
 from hubsec.detectors.incidents.log import split_suspects
-from hubsec.evaluation.detect import Detection
-from hubsec.evaluation.excerpts import Excerpts
-from hubsec.evaluation.labels import score_alarms, side_by_side
 from hubsec.formats.files import PathLike
+from hubsec.monitoring.detect import Detection
+from hubsec.monitoring.excerpts import Excerpts
+from hubsec.monitoring.labels import score_alarms, side_by_side
 from hubsec.report import plots
 from hubsec.report.page import Page
 from hubsec.report.style import BLUE, GREY, ORANGE, legend_below, panels, styled

@@ -17,7 +17,7 @@ from hubsec.dispatch.schedule import Schedule
 from hubsec.errors import InputError, SolveError, located, suggest
 from hubsec.estimation.estimator import Estimator
 from hubsec.estimation.grid.accuracy import Accuracy
-from hubsec.simulation.power_flow import PowerFlow
+from hubsec.simulation.newton import PowerFlow
 from hubsec.simulation.regulation import OperatingPoint
 from hubsec.simulation.scheduled import Outcome, ScheduledPlant
 from hubsec.simulation.settings import Dynamics

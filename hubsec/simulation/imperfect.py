@@ -11,7 +11,7 @@ from hubsec.dispatch.flows import Flows
 from hubsec.dispatch.model import DispatchModel
 from hubsec.dispatch.schedule import Schedule
 from hubsec.errors import InputError
-from hubsec.estimation.regime import Regime
+from hubsec.estimation.state_space import Regime
 from hubsec.simulation.ac import AcPhysics, AcPlant
 from hubsec.simulation.differences import Differences, forecast_of, true_network, within
 from hubsec.simulation.instruments import Instruments

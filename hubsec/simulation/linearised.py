@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from hubsec.estimation.regime import Regime
-from hubsec.estimation.sparse.regime import SparseRegime
+from hubsec.estimation.sparse.state_space import SparseRegime
+from hubsec.estimation.state_space import Regime
 from hubsec.optimize.sparse import Matrix
 from hubsec.simulation.disturbance import Disturbance
 from hubsec.simulation.regulation import OperatingPoint

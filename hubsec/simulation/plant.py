@@ -7,9 +7,9 @@ import numpy as np
 
 from hubsec.errors import InputError
 from hubsec.estimation.estimator import Estimator
-from hubsec.estimation.regime import Regime
 from hubsec.estimation.sparse.estimator import SparseEstimator
-from hubsec.estimation.sparse.regime import SparseRegime
+from hubsec.estimation.sparse.state_space import SparseRegime
+from hubsec.estimation.state_space import Regime
 from hubsec.support import Floats
 from hubsec.system.clock import Clock
 from hubsec.system.meters import Meters

@@ -4,7 +4,7 @@ import numpy as np
 
 from hubsec.dispatch.schedule import Schedule
 from hubsec.errors import InputError, suggest
-from hubsec.estimation.regime import Regime
+from hubsec.estimation.state_space import Regime
 from hubsec.simulation.plant import Plant
 from hubsec.support import Floats
 from hubsec.system.clock import Clock

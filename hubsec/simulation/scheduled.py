@@ -9,7 +9,7 @@ from numba import njit
 
 from hubsec.dispatch.flows import Flows
 from hubsec.dispatch.schedule import Schedule
-from hubsec.estimation.regime import Regime
+from hubsec.estimation.state_space import Regime
 from hubsec.optimize.sparse import block_length
 from hubsec.simulation.disturbance import Disturbance
 from hubsec.simulation.linearised import Storage, dense_regime, sparse_regime

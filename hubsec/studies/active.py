@@ -13,7 +13,8 @@ from hubsec.errors import InputError, located
 from hubsec.evaluation.evaluate import evaluate
 from hubsec.formats.fingerprint import fingerprint
 from hubsec.studies.study import Entry, Shipped, Study, detector_of, environment_of, identity
-from hubsec.studies.work import Tables, Task, Work
+from hubsec.studies.work import Task, Work
+from hubsec.support import Tables
 from hubsec.system.definition import Count, Name, Positive
 
 PASSIVE, AS_GIVEN = "no probes", "as given"

@@ -12,7 +12,8 @@ from hubsec.evaluation.contest import Contest, run_contest
 from hubsec.formats.fingerprint import fingerprint
 from hubsec.optimize.parallel import last_built
 from hubsec.studies.study import Entries, Shipped, Study, detector_of, environment_of, identity
-from hubsec.studies.work import Tables, Task, Work
+from hubsec.studies.work import Task, Work
+from hubsec.support import Tables
 
 _DAMAGE = {
     "mean_damage": ("mean_damage", "mean"),

@@ -9,11 +9,11 @@ import pandas as pd
 from pydantic import model_validator
 
 from hubsec.errors import InputError, located
-from hubsec.evaluation.labels import labels_from_file
-from hubsec.evaluation.train import attack_free
 from hubsec.formats.tables.options import TableOptions
 from hubsec.formats.tables.reader import read_table
 from hubsec.formats.tables.table import MeterTable
+from hubsec.monitoring.labels import labels_from_file
+from hubsec.monitoring.train import attack_free
 from hubsec.studies.faults import Faults, Injected
 from hubsec.support import Floats
 from hubsec.system.definition import Count, Name, Positive

@@ -8,16 +8,15 @@ from pydantic import Field
 
 from hubsec.attacks.scenarios import QUIET, named_attack
 from hubsec.catalogue import RECOMMENDED, Recipe
+from hubsec.defence.defend import RUNS, defend_day
 from hubsec.detectors.detector import Detector
-from hubsec.evaluation.defend import defend_day
 from hubsec.evaluation.operators import mean_with_interval
 from hubsec.formats.fingerprint import fingerprint
 from hubsec.studies.detection import fit_once
 from hubsec.studies.study import Entry, Shipped, Study, detector_of, environment_of, identity
-from hubsec.studies.work import Tables, Task, Work
+from hubsec.studies.work import Task, Work
+from hubsec.support import Tables
 from hubsec.system.definition import Count, Name
-
-RUNS = ("attacked", "range_check", "ignore_meters", "defended")
 
 
 def _day(

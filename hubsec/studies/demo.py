@@ -1,22 +1,28 @@
-"""The demo's two halves: detection on an imperfect plant, and the same on the ideal one."""
+"""The demo: detection and defence on an imperfect plant, and the same on the ideal one."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from hubsec.attacks.scenarios import QUIET, named_attack
-from hubsec.catalogue import RECOMMENDED, make_detector
+from hubsec.catalogue import RECOMMENDED, fitted, make_detector
+from hubsec.defence.defend import Defence, defend, defend_day
 from hubsec.detectors.detector import Detector
 from hubsec.dispatch.exact import compare_link
-from hubsec.envs.environment import Environment
-from hubsec.evaluation.defend import Defence, defend, defend_day
-from hubsec.evaluation.evaluate import QUICK_DETECTORS, Bench, fitted, select_attacks
+from hubsec.dispatch.long_tables import dispatch_tables
+from hubsec.envs.environment import Environment, load_environment
+from hubsec.evaluation.evaluate import QUICK_DETECTORS, Bench, select_attacks
+from hubsec.evaluation.metrics import overall
 from hubsec.evaluation.trials import count_false_alarms, run_trials
+from hubsec.formats.files import PathLike, check_writable
 from hubsec.optimize.parallel import Workers
+from hubsec.report.demo import Effort, page_of
+from hubsec.report.folder import FORMAT_VERSION, write_folder
 from hubsec.simulation.differences import Differences
-from hubsec.studies.long_tables import burst_table, defence_tables, dispatch_tables
+from hubsec.studies.long_tables import burst_table, defence_tables
 from hubsec.support import Ints
 
 FIELD = Differences(
@@ -111,8 +117,54 @@ def _run(half: Callable[[], dict[str, Any]]) -> dict[str, Any]:
     return half()
 
 
-def demo_results(environment: Environment, seed: int) -> dict[str, Any]:
+def _both_halves(environment: Environment, seed: int) -> dict[str, Any]:
     """Tables by name, and the defence's summary. The two halves run side by side."""
     halves = [partial(half, environment, seed) for half in (_imperfect, _ideal)]
     imperfect, ideal = Workers().map(_run, halves, "Running the imperfect and the ideal plant")
     return imperfect | ideal | {"closed_loop": imperfect["closed_loop"] + ideal["closed_loop"]}
+
+
+def demo(out: PathLike, *, case: str = "smart-island", seed: int = 0) -> dict[str, Any]:
+    """Run the main job from end to end: dispatch, meter, attack, detect, defend and report.
+
+    It takes about a minute and a half on two cores.
+
+    Parameters
+    ----------
+    out : str or Path
+        The folder for `report.html` and `summary.json`.
+    case : str, optional
+        A case or an environment with hubs that serve heat and water.
+    seed : int, optional
+        Draws the plant, the training data and the trials.
+
+    Returns
+    -------
+    dict
+        The summary. `plants` has every kind of attack on the imperfect and the ideal plant, and
+        `overall` their means. `results` and the costs are those of the ideal plant. `closed_loop`
+        has the paper's attack and the quiet one beside their baselines.
+
+    Examples
+    --------
+    >>> summary = hubsec.demo("out/demo")  # doctest: +SKIP
+    """
+    check_writable(Path(out, "report.html"))
+    environment = load_environment(case)
+    tables = _both_halves(environment, seed)
+    plants = pd.concat([tables[name].assign(plant=name) for name in ("imperfect", "ideal")])
+    effort = Effort(TRIALS, BIAS_TRIALS, FIELD_CLEAN_DAYS, IDEAL_CLEAN_DAYS)
+    page = page_of(environment.title, plants, tables, effort)
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "case": environment.title,
+        "seed": seed,
+        "overall": overall(plants, ["plant", "detector"]).to_dict("records"),
+        "plants": plants.to_dict("records"),
+        **tables["defence_summary"],
+        "closed_loop": tables["closed_loop"],
+        "results": tables["bias"].to_dict("records"),
+        "link": tables["link"].to_dict(),
+    }
+    write_folder(out, page, {}, summary)
+    return summary

@@ -14,16 +14,18 @@ import pandas as pd
 from pydantic import Field
 
 from hubsec.attacks.attack import Attack
+from hubsec.catalogue import fitted
 from hubsec.detectors.detector import Detector
 from hubsec.envs.environment import Environment
 from hubsec.errors import HubsecWarning, InputError
-from hubsec.evaluation.evaluate import Bench, fitted, select_attacks
+from hubsec.evaluation.evaluate import Bench, select_attacks
 from hubsec.evaluation.metrics import overall
 from hubsec.evaluation.trials import Outcomes, count_false_alarms, run_trials
 from hubsec.formats.fingerprint import fingerprint
 from hubsec.optimize.parallel import GLOBAL_GENERATORS
 from hubsec.studies.study import Entries, Shipped, Study, detector_of, environment_of, identity
-from hubsec.studies.work import Tables, Task, Work
+from hubsec.studies.work import Task, Work
+from hubsec.support import Tables
 from hubsec.system.definition import Count, Name, Positive
 
 _RUNS_PER_TASK = 1500  # trials times attacks

@@ -9,15 +9,16 @@ import pandas as pd
 from pydantic import Field
 
 from hubsec.errors import InfeasibleError
-from hubsec.expansion.expand import finish, prepare
-from hubsec.expansion.investment import Investment
-from hubsec.expansion.result import Score
-from hubsec.expansion.rivals import RIVALS
-from hubsec.expansion.search import Search, Settings
 from hubsec.formats.fingerprint import fingerprint
 from hubsec.optimize.parallel import Workers
+from hubsec.planning.expansion.baselines import RIVALS
+from hubsec.planning.expansion.benders import Search, Settings
+from hubsec.planning.expansion.expand import finish, prepare
+from hubsec.planning.expansion.investment import Investment
+from hubsec.planning.expansion.result import Score
 from hubsec.studies.sweeps import Sweep, SweptStudy
-from hubsec.studies.work import Tables, Task, Work
+from hubsec.studies.work import Task, Work
+from hubsec.support import Tables
 from hubsec.system.case import Case
 from hubsec.system.definition import Positive
 

@@ -4,43 +4,14 @@ from typing import Any
 
 import pandas as pd
 
+from hubsec.defence.defend import Defence
 from hubsec.detectors.detector import Detector
-from hubsec.dispatch.schedule import Schedule
+from hubsec.dispatch.long_tables import hourly
 from hubsec.envs.environment import Environment
-from hubsec.evaluation.defend import Defence
-from hubsec.evaluation.simulate import simulate
-from hubsec.studies.work import Tables
-from hubsec.support import HOUR_S
+from hubsec.simulation.simulate import simulate
+from hubsec.support import HOUR_S, Tables
 
 _BURSTS_S = 200
-
-
-def _hourly(table: pd.DataFrame, step_h: float, **keys: str) -> pd.DataFrame:
-    """A table over dispatch steps in long form: hour, series and value."""
-    wide = table.reset_index(drop=True).assign(hour=lambda frame: frame.index * step_h)
-    return wide.melt("hour", var_name="series").assign(**keys)
-
-
-def supply_table(plan: Schedule, *, by_name: bool = False) -> pd.DataFrame:
-    units = {node.carrier: node.unit for node in plan.network.nodes}
-    supply = {carrier: plan.supply(carrier, by_name=by_name) for carrier in units}
-    parts = [
-        _hourly(each, plan.network.step_h, carrier=c, unit=units[c]) for c, each in supply.items()
-    ]
-    return pd.concat(parts, ignore_index=True)
-
-
-def dispatch_tables(plan: Schedule) -> Tables:
-    """Supply by carrier, and each unit's flow by kind."""
-    network, flows = plan.network, plan.flows
-    by_unit = [
-        _hourly(flows[[u.name]], network.step_h, kind=u.kind, unit=network.node(u.output).unit)
-        for u in network.units
-    ]
-    return {
-        "supply": supply_table(plan),
-        "unit_flows": pd.concat(by_unit, ignore_index=True),
-    }
 
 
 def burst_table(environment: Environment, detector: Detector, seed: int) -> pd.DataFrame:
@@ -98,7 +69,7 @@ def defence_tables(result: Defence, environment: Environment) -> Tables:
         for unit in (u for u in network.units if u.kind in ("import", "gas_supply")):
             flows = each.planned.flows
             net = flows[[unit.name]].sub(flows[unit.opposite] if unit.opposite else 0.0, axis=0)
-            purchases.append(_hourly(net, network.step_h, run=name, **keys))
+            purchases.append(hourly(net, network.step_h, run=name, **keys))
     outcome: dict[str, Any] = keys | result.cost | result.baselines
     outcome |= {"recovered_share": result.recovered_share, "delay_s": result.delay_s}
     joined = {"readings": readings, "purchases": purchases}

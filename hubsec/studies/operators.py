@@ -12,7 +12,8 @@ from hubsec.evaluation.operators import (
 )
 from hubsec.formats.fingerprint import fingerprint
 from hubsec.studies.study import Shipped, Study, environment_of
-from hubsec.studies.work import Tables, Task, Work
+from hubsec.studies.work import Task, Work
+from hubsec.support import Tables
 from hubsec.system.definition import Count, Name
 
 _FIGURES = ("cost", "saving", "saving_with_refill")

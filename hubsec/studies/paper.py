@@ -6,14 +6,15 @@ import pandas as pd
 
 from hubsec.attacks.scenarios import SCENARIOS
 from hubsec.catalogue import RECOMMENDED, Recipe
+from hubsec.defence.defend import defend
 from hubsec.detectors.detector import Detector
 from hubsec.dispatch.exact import compare_link
+from hubsec.dispatch.long_tables import dispatch_tables
 from hubsec.dispatch.model import DispatchModel
 from hubsec.dispatch.stochastic import factors, scenarios
-from hubsec.evaluation.defend import defend
 from hubsec.formats.fingerprint import fingerprint
 from hubsec.studies.detection import DetectionStudy, fit_once
-from hubsec.studies.long_tables import burst_table, defence_tables, dispatch_tables
+from hubsec.studies.long_tables import burst_table, defence_tables
 from hubsec.studies.study import (
     Entries,
     Entry,
@@ -23,7 +24,8 @@ from hubsec.studies.study import (
     environment_of,
     identity,
 )
-from hubsec.studies.work import Tables, Task, Work
+from hubsec.studies.work import Task, Work
+from hubsec.support import Tables
 from hubsec.system.definition import Count, Name
 
 

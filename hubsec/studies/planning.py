@@ -9,10 +9,11 @@ from pydantic import Field
 from hubsec.dispatch.settings import Solver
 from hubsec.errors import InfeasibleError
 from hubsec.formats.fingerprint import fingerprint
-from hubsec.planning.harden import harden
-from hubsec.planning.size import size
+from hubsec.planning.hardening.harden import harden
+from hubsec.planning.sizing.size import size
 from hubsec.studies.sweeps import Sweep, SweptStudy
-from hubsec.studies.work import Tables, Task, Work
+from hubsec.studies.work import Task, Work
+from hubsec.support import Tables
 from hubsec.system.case import Case
 
 _FIGURES = ("investment", "annual_cost", "baseline_cost", "saving_share", "shed_kwh", "shed_cost")

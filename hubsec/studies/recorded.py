@@ -19,15 +19,15 @@ from hubsec.detectors.detector import Detector, fit_together
 from hubsec.detectors.learned.terms import finest
 from hubsec.detectors.training import HistoryTraining
 from hubsec.errors import HubsecWarning, located
-from hubsec.evaluation.labels import score_alarms
-from hubsec.evaluation.upkeep import update_model
 from hubsec.formats.fingerprint import fingerprint
+from hubsec.monitoring.labels import score_alarms
+from hubsec.monitoring.upkeep import update_model
 from hubsec.studies.baselines import Baseline, BaselineName
 from hubsec.studies.datasets import Dataset, Split
 from hubsec.studies.faults import Alarming, faulted, injected
 from hubsec.studies.study import Entries, Study, detector_of, identity
-from hubsec.studies.work import Tables, Task, Work
-from hubsec.support import DAY_S, Bools, Ints
+from hubsec.studies.work import Task, Work
+from hubsec.support import DAY_S, Bools, Ints, Tables
 from hubsec.system.stream import Stream, microseconds
 
 

@@ -9,7 +9,10 @@ from typing import Any
 from hubsec import __version__
 from hubsec.errors import choose
 from hubsec.formats.documents import read_document
-from hubsec.formats.files import PathLike, reading
+from hubsec.formats.files import PathLike, check_writable, reading
+from hubsec.optimize.parallel import Workers
+from hubsec.report.folder import write_folder
+from hubsec.report.studies import page_of
 from hubsec.studies.active import ActiveStudy
 from hubsec.studies.attackers import AttackerStudy
 from hubsec.studies.defence import DefenceStudy
@@ -21,7 +24,8 @@ from hubsec.studies.planning import PlanningStudy
 from hubsec.studies.recorded import RecordedStudy
 from hubsec.studies.sharing import SharingStudy
 from hubsec.studies.study import Study
-from hubsec.studies.work import Tables
+from hubsec.studies.work import Work
+from hubsec.support import Tables
 
 FORMAT_VERSION = 1
 KINDS: dict[str, type[Study]] = {
@@ -95,3 +99,57 @@ class StudyResult:
             "versions": versions | {name: version(name) for name in _RECORDED},
             "tables": [f"{name}.csv" for name in self.tables],
         }
+
+
+def run_study(
+    path: PathLike,
+    out: PathLike,
+    *,
+    data: PathLike | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    seed: int | None = None,
+) -> StudyResult:
+    """Run a study file, and write its CSV tables, `summary.json` and `report.html`.
+
+    Parameters
+    ----------
+    path : str or Path
+        The study's TOML file.
+    out : str or Path
+        The folder to write. Finished tasks are kept there, so running it again resumes.
+    data : str or Path, optional
+        The folder of a study on recorded data.
+    workers : int, optional
+        The number of processes; by default one for each core. The result does not depend on it.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers then compute instead.
+    seed : int, optional
+        In place of the study's seeds.
+
+    Returns
+    -------
+    StudyResult
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> _ = Path("study.toml").write_text('''
+    ... format_version = 1
+    ... kind = "sharing"
+    ... case = "fourteen-microgrids"
+    ... sweeps = [{ table = "alone", modes = ["independent"] }]
+    ... ''')
+    >>> list(hubsec.run_study("study.toml", "out", workers=1).tables)
+    ['alone']
+    """
+    study, folder = load_study(path), Path(out)
+    study = study if seed is None else study.replace(seeds=(seed,))
+    check_writable(folder / "report.html")
+    work = Work(
+        Path(path), folder, Workers(workers, scheduler), None if data is None else Path(data)
+    )
+    result = StudyResult(study, study.run(work))
+    summary = result.summary()
+    write_folder(folder, page_of(study.title, result.tables, summary), result.tables, summary)
+    return result

@@ -8,11 +8,11 @@ import pandas as pd
 from pydantic import Field
 
 from hubsec.formats.fingerprint import fingerprint
-from hubsec.sharing.consensus import Graph, iteration_s, mix, under_jamming
-from hubsec.sharing.share import MODES, Mode, share
+from hubsec.planning.sharing.consensus import Graph, iteration_s, mix, under_jamming
+from hubsec.planning.sharing.share import MODES, Mode, share
 from hubsec.studies.sweeps import Sweep, SweptStudy
-from hubsec.studies.work import Tables, Task, Work
-from hubsec.support import generator
+from hubsec.studies.work import Task, Work
+from hubsec.support import Tables, generator
 from hubsec.system.case import Case
 from hubsec.system.definition import Count, Definition, Positive, Share
 

@@ -14,7 +14,8 @@ from hubsec.detectors.detector import Detector
 from hubsec.envs.environment import Environment, load_environment
 from hubsec.formats.fingerprint import fingerprint
 from hubsec.optimize.parallel import last_built
-from hubsec.studies.work import Tables, Work
+from hubsec.studies.work import Work
+from hubsec.support import Tables
 from hubsec.system.definition import Definition
 
 

@@ -11,7 +11,8 @@ from pydantic import Field
 from hubsec.cases import is_built_in, load_case
 from hubsec.errors import InputError, choose, located
 from hubsec.studies.study import Study
-from hubsec.studies.work import Tables, Task, Work
+from hubsec.studies.work import Task, Work
+from hubsec.support import Tables
 from hubsec.system.case import Case
 from hubsec.system.definition import Definition
 

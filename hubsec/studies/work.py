@@ -5,15 +5,13 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import pandas as pd
 
 from hubsec.errors import InputError
 from hubsec.formats.archive import read_archive, write_archive
 from hubsec.optimize.parallel import Workers
-
-Tables: TypeAlias = dict[str, pd.DataFrame]
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import tzinfo
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -200,3 +201,12 @@ class Stream:
             return self
         columns = find_channels(channels, self.channels)
         return replace(self, channels=tuple(channels), values=self.values[:, columns])
+
+
+Readings: TypeAlias = Stream | pd.DataFrame
+
+
+def as_stream(readings: Readings) -> Stream:
+    if not isinstance(readings, Stream | pd.DataFrame):
+        raise InputError(f"expected a Stream or a DataFrame, not {type(readings).__name__}")
+    return readings if isinstance(readings, Stream) else Stream.from_frame(readings)

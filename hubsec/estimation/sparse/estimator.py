@@ -9,11 +9,11 @@ import numpy as np
 from hubsec.estimation.causes import FRESH, GATE, HISTORY, TRIGGER
 from hubsec.estimation.estimator import Estimator
 from hubsec.estimation.kalman import PATIENCE
-from hubsec.estimation.regime import Regime
 from hubsec.estimation.sparse import kalman
 from hubsec.estimation.sparse.gains import AGES, Covariance, Gain, Model, ladder
-from hubsec.estimation.sparse.regime import SparseRegime
+from hubsec.estimation.sparse.state_space import SparseRegime
 from hubsec.estimation.sparse.update import Room, measure_events
+from hubsec.estimation.state_space import Regime
 from hubsec.optimize.sparse import least_change
 from hubsec.support import Floats, Memory
 

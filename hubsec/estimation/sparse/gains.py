@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hubsec.estimation.sparse.regime import SparseRegime
+from hubsec.estimation.sparse.state_space import SparseRegime
 from hubsec.optimize.sparse import Entries, Factor, least_change, own_reactions
 from hubsec.support import Floats, Ints
 

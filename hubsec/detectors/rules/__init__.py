@@ -1,0 +1,1 @@
+"""Stopping rules that need no environment to learn in."""

@@ -1,0 +1,1 @@
+"""Train, detect and watch on real data."""

@@ -1,0 +1,1 @@
+"""Encrypting a site's units against an attacker who opens breakers."""

@@ -1,0 +1,1 @@
+"""What to build at one site, so that it rides through outages."""

@@ -4,7 +4,7 @@ import numpy as np
 from common import main, timed
 
 import hubsec
-from hubsec.planning.sharing.consensus import Graph, mix
+from hubsec.planning.sharing.consensus import PeerGraph, mix
 from hubsec.planning.sharing.preamble import Preambles
 
 
@@ -47,7 +47,7 @@ def identified(peers, length, attacks, seed=0):
 
     Returns the share of attacks in which every peer names its island, and the wrong answers.
     """
-    ring, rng, right, wrong = Graph.ring(peers), np.random.default_rng(seed), 0, 0
+    ring, rng, right, wrong = PeerGraph.ring(peers), np.random.default_rng(seed), 0, 0
     links = sorted(ring.links)
     for _ in range(attacks):
         cut = ring.without(links=[links[k] for k in rng.choice(peers, 2, replace=False)])

@@ -154,8 +154,13 @@ class Attack(Definition):
 
     @property
     def label(self) -> str:
-        own = self.kind + "-dc" * (self.knowledge == "dc") + "-imperfect" * bool(self.model_error)
-        own += "-informed" if self.knowledge == "probes" else ""
+        own: str = self.kind
+        if self.knowledge == "dc":
+            own += "-dc"
+        if self.model_error:
+            own += "-imperfect"
+        if self.knowledge == "probes":
+            own += "-informed"
         return self.name or "+".join([own, *(each.label for each in self.plus)])
 
     @property

@@ -18,7 +18,7 @@ from scipy.linalg import null_space
 from hubsec.attacks import vectors
 from hubsec.attacks.attack import Attack
 from hubsec.errors import InputError
-from hubsec.estimation.grid.equations import AcEquations, DcEquations, Equations
+from hubsec.estimation.grid.equations import AcEquations, DcEquations, MeasurementEquations
 from hubsec.estimation.grid.wls import GridEstimator
 from hubsec.support import Bools, Floats, Ints
 from hubsec.system.ac_meters import AcMeters
@@ -174,7 +174,9 @@ class FalseState:
         return added
 
 
-def _believed(attack: Attack, estimator: GridEstimator, rng: np.random.Generator) -> Equations:
+def _believed(
+    attack: Attack, estimator: GridEstimator, rng: np.random.Generator
+) -> MeasurementEquations:
     """The equations that the attacker takes for true."""
     circuit, lines = estimator.circuit, estimator.circuit.branches
     if attack.model_error:

@@ -96,7 +96,7 @@ def estimate(
         say_json(result.summary())
     else:
         _print_estimate(result, confidence)
-        say("".join(f"\nnote: {note}" for note in result.notes) + f"\nWrote {out}" * bool(out))
+        say("".join(f"\nnote: {note}" for note in result.notes) + (f"\nWrote {out}" if out else ""))
 
 
 def _print_estimate(result: Any, confidence: float) -> None:

@@ -47,7 +47,7 @@ class Method(StrEnum):
     plain_salp = "plain-salp"
 
 
-class Uncertainty(StrEnum):
+class UncertaintyMethod(StrEnum):
     ut = "ut"
     mc = "mc"
     two_stage = "two-stage"
@@ -63,7 +63,7 @@ def dispatch(
         Option(help="The exact optimum, or a salp swarm over the hubs: hubsec's or the paper's."),
     ] = Method.highs,
     uncertainty: Annotated[
-        Uncertainty | None, Option(help="Carry forecast errors through to the cost.")
+        UncertaintyMethod | None, Option(help="Carry forecast errors through to the cost.")
     ] = None,
     draws: Annotated[int, Option(min=2, help="Monte Carlo draws.")] = 5000,
     hours: Annotated[float | None, Option(help="The horizon, in place of the case's.")] = None,

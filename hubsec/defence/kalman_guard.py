@@ -9,6 +9,7 @@ from hubsec.detectors.evidence import Evidence
 from hubsec.detectors.residuals import Observer
 from hubsec.detectors.run import SUSPICIOUS
 from hubsec.estimation.estimator import Estimator
+from hubsec.estimation.kalman import AGE
 from hubsec.simulation.regulation import OperatingPoint
 from hubsec.simulation.scheduled import ScheduledPlant
 from hubsec.support import Bools, Floats, Ints, copied, rewind
@@ -46,7 +47,7 @@ class KalmanGuard:
     def follow(self, step: int, point: OperatingPoint, levels: Floats) -> None:
         """Take note of a new plan for `step`."""
         self._estimator.replace_regime(step, self._plant.regime(point, levels))
-        self._observer.memory["model"]["position"][1] = 0  # its gains start from their first age
+        self._observer.memory["model"]["position"][AGE] = 0  # its gains start anew
 
     def _take(self, first: int, readings: Floats) -> tuple[Evidence, Floats, Bools]:
         memory = self._observer.memory["model"]

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.linalg import null_space, qr
 
 from hubsec.defence.parity import parity_equations
-from hubsec.defence.sparsest import OutOfTimeError, Search, members
+from hubsec.defence.sparsest import OutOfTimeError, SparsestSearch, members
 from hubsec.support import Bools, Floats, track
 from hubsec.system.meters import Meters
 
@@ -95,7 +95,7 @@ def _scaled_physics(meters: Meters) -> tuple[Floats, Floats]:
 
 
 def _least_attacks(
-    search: Search, movable: Bools, time_limit_s: float
+    search: SparsestSearch, movable: Bools, time_limit_s: float
 ) -> tuple[dict[int, int], set[int]]:
     """Return an attack on each movable meter, and the meters whose attack may not be least.
 
@@ -152,7 +152,9 @@ def audit_meters(meters: Meters, time_limit_s: float = 5.0) -> Audit:
     changes = readout @ null_space(balance, rcond=1e-10)
     movable = np.linalg.norm(changes, axis=1) > _SMALL
     equations = parity_equations(sparse.csr_array(readout), sparse.csr_array(balance))
-    attacks, unproven = _least_attacks(Search(equations, len(meters)), movable, time_limit_s)
+    attacks, unproven = _least_attacks(
+        SparsestSearch(equations, len(meters)), movable, time_limit_s
+    )
     rows = [(math.inf, True, "")] * len(meters)
     for meter, attack in attacks.items():
         held = [meters.names[other] for other in members(attack)]

@@ -29,7 +29,7 @@ def members(bits: int) -> Iterator[int]:
         bits ^= lowest
 
 
-class Search:
+class SparsestSearch:
     """Branch and bound over the parity equations of `meters` meters."""
 
     def __init__(self, equations: list[Equation], meters: int) -> None:

@@ -16,6 +16,7 @@ from hubsec.support import DAY_S, Bools, Floats, Ints
 # An alarm outlasts its evidence by as many samples as it had evidence, within these limits.
 # That joins the bursts of one attack, while a lone false alarm stays short.
 SHORTEST_HOLD, LONGEST_HOLD = 1, 5
+_RUN, HOLD_LEFT = range(2)  # the entries of a latch's state, in samples
 ENOUGH_ALARMS = 3.0  # expected in the calibration data; with fewer, the user is warned
 _DEFAULT_SAMPLES = 720
 _COUNTABLE = 8.0
@@ -61,16 +62,16 @@ def describe(rate: float) -> str:
 
 @njit(cache=True)
 def latch(scores: Floats, threshold: float, state: Ints) -> Bools:
-    """Turn scores into alarms. `state` holds the alarm's evidence so far, and its hold left."""
+    """Turn scores into alarms. The longer an alarm's evidence has run, the longer it is held."""
     alarms = np.empty(len(scores), dtype=np.bool_)
     for t, score in enumerate(scores):
         if score > threshold:
-            state[0] += 1
-            state[1] = min(max(state[0] - 1, SHORTEST_HOLD), LONGEST_HOLD) + 1
-        elif state[1] > 0:
-            state[1] -= 1
-        state[0] *= state[1] > 0
-        alarms[t] = state[1] > 0
+            state[_RUN] += 1
+            state[HOLD_LEFT] = min(max(state[_RUN] - 1, SHORTEST_HOLD), LONGEST_HOLD) + 1
+        elif state[HOLD_LEFT] > 0:
+            state[HOLD_LEFT] -= 1
+        state[_RUN] *= state[HOLD_LEFT] > 0
+        alarms[t] = state[HOLD_LEFT] > 0
     return alarms
 
 

@@ -7,11 +7,11 @@ from typing import Protocol
 import numpy as np
 
 from hubsec.detectors.alarms import Alarms
-from hubsec.detectors.calibration import Calibration, latch
+from hubsec.detectors.calibration import HOLD_LEFT, Calibration, latch
 from hubsec.detectors.changes import Change, redone, undone
 from hubsec.detectors.evidence import SUSPECTS, Evidence
 from hubsec.detectors.incidents import grouping, log
-from hubsec.detectors.incidents.grouping import Rows
+from hubsec.detectors.incidents.grouping import ScoredRows
 from hubsec.detectors.relations import relation
 from hubsec.detectors.residuals import Observer, ResidualModel, inputs_of
 from hubsec.detectors.topology import Topology
@@ -97,7 +97,7 @@ class Run:
             (alarm, score, ranked, so_far, expected), reports = self._take(stream)
         else:
             last = (memory[name].copy() for name in ("score", "ranked", "incident"))
-            found = [(memory["latch"][1:] > 0, *last, np.full((1, len(channels)), np.nan))]
+            found = [(memory["latch"][HOLD_LEFT:] > 0, *last, np.full((1, len(channels)), np.nan))]
             if fresh.any():
                 results, reports = self._take(stream.where(fresh))
                 found.append(results)
@@ -129,7 +129,7 @@ class Run:
         shape = values.shape
         expected = np.full(shape, np.nan) if found.expected is None else found.expected
         expected = np.ascontiguousarray(redone(expected, stream, changes))
-        rows = Rows(
+        rows = ScoredRows(
             microseconds(stream.time).copy(),
             scores,
             alarms,

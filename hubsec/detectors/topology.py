@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from hubsec.detectors.findings import TRIPPED
-from hubsec.detectors.incidents.grouping import Rows
+from hubsec.detectors.incidents.grouping import ScoredRows
 from hubsec.detectors.physics import PhysicsModel
 from hubsec.estimation.estimator import Estimator
 from hubsec.estimation.grid.bad_data import default_threshold, diagnose
@@ -68,7 +68,7 @@ class Topology:
     def _estimator(self) -> GridEstimator:
         return GridEstimator(self.circuit, self.meters, ac=False)
 
-    def relabel(self, rows: Rows, values: Floats) -> None:
+    def relabel(self, rows: ScoredRows, values: Floats) -> None:
         """In `rows`, whose readings are `values`, put tripped lines in place of the suspects."""
         alarmed, zero = np.flatnonzero(rows.alarm), ZERO * self.floor
         readings = values[alarmed][:, self.columns] * self.scales

@@ -35,6 +35,7 @@ RANKS = 3
 SUSPECTS = 5
 ENDED = 6.0  # the log-likelihood ratio at which a shift counts as over
 _NOTABLE = 5.0  # deviations from which a shift is watched for its end
+_MEAN, _ENDING = range(2)  # the rows of `watch`: each watched shift, and the case for its end
 _SPARE_BITS = 2**29 - 1  # those of a double that a single-precision number leaves at 0
 
 
@@ -93,15 +94,15 @@ def _forget_ended(row: Floats, precision: Floats, watch: Floats, totals: Floats,
     """
     running = False
     for i in range(len(precision)):
-        level = watch[0, i]
-        ending = max(watch[1, i] + level * (level / 2 - row[i]) * precision[i], 0.0)
-        watch[0, i], watch[1, i] = 0.0, ending if level else 0.0
+        level = watch[_MEAN, i]
+        ending = max(watch[_ENDING, i] + level * (level / 2 - row[i]) * precision[i], 0.0)
+        watch[_MEAN, i], watch[_ENDING, i] = 0.0, ending if level else 0.0
     for i in range(len(precision)):
-        if watch[1, i] > ENDED:
-            watch[1, i], total = 0.0, totals[last, i]
+        if watch[_ENDING, i] > ENDED:
+            watch[_ENDING, i], total = 0.0, totals[last, i]
             for k in range(RING):
                 totals[k, i] = total
-        running |= watch[1, i] != 0
+        running |= watch[_ENDING, i] != 0
     return running
 
 
@@ -179,7 +180,7 @@ def _weigh_energy(
         firsts[w], rise = then * (width + 1), latest - totals[then, width]
         energy[w] = rise * weights.energy[w]
         if abs(energy[w]) > strongest:
-            strongest, watch[0, width] = abs(energy[w]), rise / WINDOWS[w]
+            strongest, watch[_MEAN, width] = abs(energy[w]), rise / WINDOWS[w]
     return strongest > _NOTABLE
 
 
@@ -206,7 +207,7 @@ def _weigh_window(
         before = source[first // (width + 1)]
         for i in range(width):
             if sizes[i] > _NOTABLE and sizes[i] == best[i]:
-                watch[0, i] = (latest[i] - before[i]) / WINDOWS[w]
+                watch[_MEAN, i] = (latest[i] - before[i]) / WINDOWS[w]
     if size > detail.rivals_from:
         shifts[1], shifts[2] = _next_two(sizes, size)
     return size > _NOTABLE
@@ -257,9 +258,6 @@ def scan(
     detail: Detail,
     out: tuple[Floats, Floats, Ints, Floats],
 ) -> None:
-    """Take in consecutive rows, and fill the arrays of `Evidence`, which begin at 0.
-
-    `watch[0]` is the mean of each shift that is being watched, and `watch[1]` the case for its end.
-    """
+    """Take in consecutive rows, and fill the arrays of `Evidence`, which begin at 0."""
     room = _room(weights.columns.shape[1], residuals.shape[1], get_ident())
     _scan(read_only(residuals), row_energy, weights, state, detail, out, room)

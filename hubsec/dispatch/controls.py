@@ -11,7 +11,7 @@ from hubsec.dispatch.repair import HubData
 from hubsec.errors import InputError
 from hubsec.support import Floats
 from hubsec.system.network import Network
-from hubsec.system.parts import GRID, Store, Unit
+from hubsec.system.parts import GRID, Storage, Unit
 
 PENALTY = 1e5  # per unit beyond a limit, for an hour
 _KINDS = ("chp", "", "desalination", "grid_water", "boiler", "gas_supply", "import", "export")
@@ -73,7 +73,7 @@ class HubControls:
         ratios = (unit.ports.get(f"{self.name}.{c}", 0.0) for c in ("gas", "electricity"))
         return [unit.minimum, unit.capacity, float(unit.switching is not None), *ratios]
 
-    def _store_row(self, store: Store | None) -> Floats:
+    def _store_row(self, store: Storage | None) -> Floats:
         if store is None:
             return np.array([0.0, 0.0, 0.0, 0.0, 1.0, 1.0, 1.0, 0.0])
         levels = store.minimum, store.capacity, store.initial, store.final

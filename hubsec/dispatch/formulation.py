@@ -69,7 +69,7 @@ def fixed_cost(network: Network) -> float:
     return hourly * network.step_h * network.steps
 
 
-class Reader:
+class SolutionReader:
     """Turns the solver's vector back into flows and prices."""
 
     def __init__(self, numbers: Numbers, network: Network) -> None:

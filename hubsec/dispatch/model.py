@@ -97,7 +97,7 @@ class _Compiled:
                 self.program.stages[columns] = steps // _STAGE_STEPS
         self.exclusive = exclusive
         self._loaded: list[Network | None] = [None] * len(weights)
-        self.readers = [formulation.Reader(numbers, network) for numbers in self.numbers]
+        self.readers = [formulation.SolutionReader(numbers, network) for numbers in self.numbers]
         self.solver = engine(self.program, solver)
 
     def solve(

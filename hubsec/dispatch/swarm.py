@@ -18,7 +18,7 @@ from hubsec.errors import InfeasibleError, SolveError
 from hubsec.optimize.salp import salp_swarm
 from hubsec.support import Floats
 from hubsec.system.network import Network
-from hubsec.system.parts import GRID, Demand
+from hubsec.system.parts import GRID, Load
 
 _MARGIN = 0.25  # the search passes each control's ends by this, so that the ends are often hit
 _PROBES = 64
@@ -124,7 +124,7 @@ def _outside(network: Network, buses: list[str]) -> Network:
         if node.party == GRID
     ]
     kept = {node.name for node in nodes}
-    draws = [Demand(f"draw {k}", bus, np.zeros(network.steps)) for k, bus in enumerate(buses)]
+    draws = [Load(f"draw {k}", bus, np.zeros(network.steps)) for k, bus in enumerate(buses)]
     return replace(
         network,
         nodes=tuple(nodes),

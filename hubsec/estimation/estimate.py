@@ -83,6 +83,35 @@ def _usual(grid: AcGrid, channels: GridChannels, readings: Floats, least: Floats
     return usual_of_rows(grid.circuit, channels.meters, readings, least, neighbours=True)
 
 
+def _diagnose_rows(
+    grid: AcGrid,
+    estimator: GridEstimator,
+    channels: GridChannels,
+    stream: Stream,
+    readings: Floats,
+    sigma: Floats,
+    limits: tuple[float, float],
+) -> tuple[Any, Any]:
+    """Estimate and test piece by piece. `limits` are the confidence and the threshold."""
+    _, threshold = limits
+    usual, pieces = _usual(grid, channels, readings, sigma.min(axis=0)), []
+    rounds = max(_LEAST_ROUNDS, len(channels.names) // _METERS_A_ROUND)
+    length = max(_PIECE_VALUES // len(channels.names) // estimator.lanes, 1) * estimator.lanes
+    for first in track(range(0, len(readings), length), "Estimating"):
+        rows, expectation = slice(first, first + length), Expectation(usual, readings, first)
+        found = diagnose(
+            estimator,
+            readings[rows],
+            sigma[rows],
+            threshold=threshold,
+            rounds=rounds,
+            expectation=expectation,
+        )
+        pieces.append(tabulate(found, estimator, channels, stream[rows], limits))
+    tables, marks = zip(*pieces, strict=True)
+    return tables, marks
+
+
 def estimate(
     case: EnvironmentLike,
     data: Paths | MeterTable | Readings,
@@ -170,23 +199,9 @@ def estimate(
         _given_deviations(deviations, table.stream, channels, sigma)
     estimator = GridEstimator(circuit, channels.meters, ac=ac)
     threshold = threshold or default_threshold(len(channels.names))
-    usual, pieces = _usual(grid, channels, readings, sigma.min(axis=0)), []
-    rounds = max(_LEAST_ROUNDS, len(channels.names) // _METERS_A_ROUND)
-    length = max(_PIECE_VALUES // len(channels.names) // estimator.lanes, 1) * estimator.lanes
-    for first in track(range(0, len(readings), length), "Estimating"):
-        rows, expectation = slice(first, first + length), Expectation(usual, readings, first)
-        found = diagnose(
-            estimator,
-            readings[rows],
-            sigma[rows],
-            threshold=threshold,
-            rounds=rounds,
-            expectation=expectation,
-        )
-        pieces.append(
-            tabulate(found, estimator, channels, table.stream[rows], (confidence, threshold))
-        )
-    tables, marks = zip(*pieces, strict=True)
+    tables, marks = _diagnose_rows(
+        grid, estimator, channels, table.stream, readings, sigma, (confidence, threshold)
+    )
     notes, used = table.notes, set(channels.names)
     if unused := [name for name in table.stream.channels if name not in used]:
         notes += (f"not used, as no meters of the {'AC' if ac else 'DC'} grid: {some(unused)}",)

@@ -11,9 +11,11 @@ from scipy.special import chdtri
 
 from hubsec.errors import InputError
 from hubsec.estimation import kalman
+from hubsec.estimation.causes import FRESH, GATE, HISTORY
 from hubsec.estimation.gains import Gains, gains
+from hubsec.estimation.kalman import AGE, CHECK_AT, LEFT_OUT, NEXT, PATIENCE, SEEN, STEP_BEFORE
 from hubsec.estimation.riccati import Riccati
-from hubsec.estimation.state_space import Regime
+from hubsec.estimation.state_space import StateSpace, stored_name
 from hubsec.formats.archive import shaped
 from hubsec.support import HOUR_S, Floats, Memory, copied
 from hubsec.system.clock import Clock
@@ -41,13 +43,13 @@ class Estimator:
         self,
         channels: tuple[str, ...],
         clock: Clock,
-        regimes: list[Regime],
+        regimes: list[StateSpace],
         noise: tuple[float, Floats],
     ) -> None:
         self.channels, self.clock, self.regimes = channels, clock, list(regimes)
         self.step_s, self._noise = clock.sample_s, noise
-        self._gains: dict[tuple[Regime, Regime | None], Gains] = {}
-        self._settled: dict[Regime, Floats] = {}
+        self._gains: dict[tuple[StateSpace, StateSpace | None], Gains] = {}
+        self._settled: dict[StateSpace, Floats] = {}
         self._cached_bytes = 0
         # Over days of short steps, exact gains would take longer than all else.
         self._tolerance = _SETTLED if clock.has_days_of_short_steps else 0.0
@@ -57,16 +59,14 @@ class Estimator:
         states, events = len(self.regimes[0].mean), len(self.regimes[0].events)
         return {
             "state": np.zeros(states),
-            "events": np.zeros((events, kalman.FRESH + 1)),
-            "sums": np.zeros((kalman.HISTORY, len(self.channels) + events)),
+            "events": np.zeros((events, FRESH + 1)),
+            "sums": np.zeros((HISTORY, len(self.channels) + events)),
             "distrusted": np.zeros(len(self.channels), dtype=bool),
-            # The next sample, the regime's age, the step before it, and the samples seen.
             "position": np.array([0, 0, -1, 0]),
-            # The samples for which meters have been left out, and when to check for divergence.
-            "stuck": np.array([0, kalman.PATIENCE]),
+            "stuck": np.array([0, PATIENCE]),
         }
 
-    def replace_regime(self, step: int, regime: Regime) -> None:
+    def replace_regime(self, step: int, regime: StateSpace) -> None:
         """Follow a new plan. Earlier steps do not come again, so their gains are dropped."""
         self.regimes[step], self._cached_bytes = regime, 0
         self._gains.clear()
@@ -92,24 +92,24 @@ class Estimator:
     def filter(self, first: int, readings: Floats, memory: Memory) -> tuple[Floats, Floats]:
         """Return the residuals and the estimated true readings, from sample `first` on."""
         position, clock = memory["position"], self.clock
-        gap = first - int(position[0])
-        if position[3] and 0 < gap <= _LONGEST_BRIDGE:
-            self.filter(int(position[0]), np.full((gap, len(self.channels)), np.nan), memory)
-        elif not position[3] or not -1 <= gap <= 0:
+        gap = first - int(position[NEXT])
+        if position[SEEN] and 0 < gap <= _LONGEST_BRIDGE:  # predict through the silence
+            self.filter(int(position[NEXT]), np.full((gap, len(self.channels)), np.nan), memory)
+        elif not position[SEEN] or not -1 <= gap <= 0:
             self._restart(first, memory)
         readings = np.ascontiguousarray(readings, dtype=float)
         # One block, which the allocator keeps for the next piece; it hands two back to the system.
         residuals, estimates = np.empty((2, *readings.shape))
         for step, rows in clock.spans(first, len(readings)):
-            if position[3] and (first + rows.start) % clock.per_step == 0:
-                position[1:3] = 0, (step - 1) % clock.steps
+            if position[SEEN] and (first + rows.start) % clock.per_step == 0:
+                position[AGE], position[STEP_BEFORE] = 0, (step - 1) % clock.steps
             done = rows.start
             while done < rows.stop:
                 rest = slice(done, rows.stop)
                 done += self._run(step, readings[rest], memory, residuals[rest], estimates[rest])
-                if memory["stuck"][0] >= memory["stuck"][1]:
+                if memory["stuck"][LEFT_OUT] >= memory["stuck"][CHECK_AT]:
                     self._recover(first + done - 1, readings[done - 1], residuals[done - 1], memory)
-        position[0] = first + len(readings)
+        position[NEXT] = first + len(readings)
         return residuals, estimates
 
     def _run(
@@ -119,39 +119,41 @@ class Estimator:
         arrays = (memory[name] for name in ("state", "events", "sums", "stuck"))
         taken: int = kalman.run(
             readings,
-            self._gains_for(regime, self.regimes[position[2]] if position[2] >= 0 else None),
+            self._gains_for(
+                regime, self.regimes[position[STEP_BEFORE]] if position[STEP_BEFORE] >= 0 else None
+            ),
             memory["distrusted"],
-            (*arrays, *position[[1, 3]].tolist()),
+            (*arrays, *position[[AGE, SEEN]].tolist()),
             (residuals, estimates),
         )
-        position[[1, 3]] += taken
+        position[[AGE, SEEN]] += taken
         return taken
 
     def _recover(self, sample: int, reading: Floats, residuals: Floats, memory: Memory) -> None:
         """Start afresh if the readings fit each other and the schedule, though not the state."""
         stuck, step = memory["stuck"], sample % self.clock.period // self.clock.per_step
-        stuck[1] += min(stuck[1], _LONE_PATIENCE)
+        stuck[CHECK_AT] += min(stuck[CHECK_AT], _LONE_PATIENCE)
         regime = self.regimes[step]
         drifts = len(regime.mean) - len(regime.drive)
-        level = abs(regime.observe[:, drifts:]).sum(axis=1) > 0
+        level = abs(regime.observation[:, drifts:]).sum(axis=1) > 0
         off = np.abs(residuals) * ~memory["distrusted"]
-        flows = int((off[~level] > kalman.GATE - 1).sum())
+        flows = int((off[~level] > GATE - 1).sum())
         if off[level].max(initial=0.0) > _CREEPING and flows < 2:
-            overdue = stuck[0] * self.step_s >= _LEVEL_PATIENCE_S
+            overdue = stuck[LEFT_OUT] * self.step_s >= _LEVEL_PATIENCE_S
         else:
-            overdue = flows != 1 or stuck[0] >= _LONE_PATIENCE
+            overdue = flows != 1 or stuck[LEFT_OUT] >= _LONE_PATIENCE
         if not overdue:
             return
         fresh, found = copied(memory), np.empty((2, 1, len(reading)))
         self._restart(sample, fresh)
         # The plan's levels may be far from the true ones by now, so begin at the readings.
         for meter in np.flatnonzero(level):
-            store = drifts + regime.observe[meter, drifts:].argmax()
+            store = drifts + regime.observation[meter, drifts:].argmax()
             known = np.isfinite(reading[meter]) and not memory["distrusted"][meter]
             fresh["state"][store] = reading[meter] if known else memory["state"][store]
         self._run(step, reading[None], fresh, *found)
         squares = (found[0, 0] * ~memory["distrusted"]) ** 2
-        if not fresh["stuck"][0] and squares.sum() < chdtri(len(squares), 1e-3):
+        if not fresh["stuck"][LEFT_OUT] and squares.sum() < chdtri(len(squares), 1e-3):
             for name, array in fresh.items():
                 memory[name][:] = array
 
@@ -161,20 +163,20 @@ class Estimator:
         memory["state"][:] = regime.mean
         memory["state"][len(regime.mean) - len(regime.drive) :] += into * regime.drive
         memory["events"][:] = memory["sums"][:] = 0.0
-        memory["position"][:], memory["stuck"][:] = (first, 0, -1, 0), (0, kalman.PATIENCE)
+        memory["position"][:], memory["stuck"][:] = (first, 0, -1, 0), (0, PATIENCE)
 
-    def _deviation(self, regime: Regime) -> Floats:
+    def _deviation(self, regime: StateSpace) -> Floats:
         state = regime.mean.copy()
         state[len(state) - len(regime.drive) :] += regime.drive * self.clock.per_step / 2
         share, floor = self._noise
-        return np.maximum(share * np.abs(regime.offset + regime.observe @ state), floor)
+        return np.maximum(share * np.abs(regime.offset + regime.observation @ state), floor)
 
-    def _gains_for(self, regime: Regime, before: Regime | None) -> Gains:
+    def _gains_for(self, regime: StateSpace, before: StateSpace | None) -> Gains:
         if (key := (regime, before)) not in self._gains:
             deviation = self._deviation(regime)
             riccati = Riccati(regime, deviation)
-            start = regime.spread if before is None else self._settled_after(before)
-            self._settled[regime] = riccati.settled(regime.spread)
+            start = regime.initial_covariance if before is None else self._settled_after(before)
+            self._settled[regime] = riccati.settled(regime.initial_covariance)
             ladder = riccati.ladder(start, self._tolerance)
             found = gains(regime, deviation, self._noise, ladder)
             self._cached_bytes += found.nbytes
@@ -183,9 +185,11 @@ class Estimator:
             self._gains[key] = found
         return self._gains[key]
 
-    def _settled_after(self, regime: Regime) -> Floats:
+    def _settled_after(self, regime: StateSpace) -> Floats:
         if regime not in self._settled:
-            self._settled[regime] = Riccati(regime, self._deviation(regime)).settled(regime.spread)
+            self._settled[regime] = Riccati(regime, self._deviation(regime)).settled(
+                regime.initial_covariance
+            )
         return self._settled[regime]
 
     @cached_property
@@ -221,8 +225,9 @@ class Estimator:
         } | self._stored_regimes()
 
     def _stored_regimes(self) -> dict[str, Any]:
-        names = [field.name for field in fields(Regime)]
-        return {"regimes": {n: np.array([getattr(r, n) for r in self.regimes]) for n in names}}
+        names = [field.name for field in fields(StateSpace)]
+        stacked = {name: np.array([getattr(r, name) for r in self.regimes]) for name in names}
+        return {"regimes": {stored_name(name): array for name, array in stacked.items()}}
 
     @classmethod
     def restore(cls, stored: dict[str, Any]) -> "Estimator":
@@ -239,15 +244,24 @@ class Estimator:
         return kind(channels, clock, regimes, (float(stored["noise"]), floor))
 
     @staticmethod
-    def _restored_regimes(stored: dict[str, Any], meters: int) -> list[Regime]:
+    def _restored_regimes(stored: dict[str, Any], meters: int) -> list[StateSpace]:
         arrays = stored["regimes"]
-        (steps, n), m, s = arrays["mean"].shape, meters, arrays["drive"].shape[1]
-        if s > n:
+        (steps, states), stores = arrays["mean"].shape, arrays["drive"].shape[1]
+        if stores > states:
             raise ValueError("the estimator's sizes do not fit")
         shapes = {
-            **{"offset": (m,), "observe": (m, n), "inflow": (s, n), "events": (-1, n)},
-            **{"decay": (n,), "mean": (n,), "noise": (n, n), "spread": (n, n)},
-            **{"drive": (s,), "capacity": (s,)},
+            "offset": (meters,),
+            "observation": (meters, states),
+            "decay": (states,),
+            "process_noise": (states, states),
+            "inflow": (stores, states),
+            "drive": (stores,),
+            "capacity": (stores,),
+            "mean": (states,),
+            "initial_covariance": (states, states),
+            "events": (-1, states),
         }
-        checked = {name: shaped(arrays[name], steps, *shape) for name, shape in shapes.items()}
-        return [Regime(**{name: a[k] for name, a in checked.items()}) for k in range(steps)]
+        checked = {
+            name: shaped(arrays[stored_name(name)], steps, *shape) for name, shape in shapes.items()
+        }
+        return [StateSpace(**{name: a[k] for name, a in checked.items()}) for k in range(steps)]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hubsec.estimation.state_space import Regime
+from hubsec.estimation.state_space import StateSpace
 from hubsec.optimize.lanes import padded_rows
 from hubsec.optimize.packed import Packed, packed
 from hubsec.support import Floats, Ints
@@ -46,17 +46,17 @@ class Gains(NamedTuple):
 
 
 def gains(
-    regime: Regime, deviation: Floats, noise: tuple[float, Floats], ladder: Mapping[int, Floats]
+    regime: StateSpace, deviation: Floats, noise: tuple[float, Floats], ladder: Mapping[int, Floats]
 ) -> Gains:
     """The gains for a `ladder` of predicted state covariances, by age."""
     meters = len(deviation)
-    cross = np.array(list(ladder.values())) @ regime.observe.T
-    explained = regime.observe @ cross
+    cross = np.array(list(ladder.values())) @ regime.observation.T
+    explained = regime.observation @ cross
     model_variance = np.maximum(np.diagonal(explained, axis1=1, axis2=2), 0.0)
     total = np.sqrt(model_variance + deviation**2)[:, None]
     values, vectors = np.linalg.eigh((explained + np.diag(deviation**2)) / (total * total.mT))
     whiten = (vectors / np.sqrt(np.maximum(values, 1e-14))[:, None]) @ vectors.mT
-    directions = np.hstack([whiten, (regime.events @ regime.observe.T / total) @ whiten])
+    directions = np.hstack([whiten, (regime.events @ regime.observation.T / total) @ whiten])
     lengths = np.linalg.norm(directions, axis=2)
     unit = directions / np.where(lengths > 1e-6, lengths, np.inf)[..., None]
     gain = whiten @ (cross / total).mT
@@ -65,7 +65,7 @@ def gains(
         noise=float(noise[0]),
         noise_floor=padded_rows(noise[1], fill=1.0),  # so that no lane divides 0 by 0
         decay=padded_rows(regime.decay),
-        observe=packed(regime.observe.T[None]),
+        observe=packed(regime.observation.T[None]),
         inflow=packed(regime.inflow.T[None]),
         drive=regime.drive.copy(),
         capacity=regime.capacity.copy(),

@@ -30,7 +30,7 @@ from hubsec.support import Bools, Floats
 _LARGEST = 1e5  # deviations; an innovation is cut off there
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     """Working vectors, padded with zeros. Those of two axes have a row for each of a batch."""
 
     state: Floats
@@ -47,7 +47,7 @@ class Room(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def room_for(meters: int, states: int, events: int, thread: int) -> tuple[Floats, Room]:
+def room_for(meters: int, states: int, events: int, thread: int) -> tuple[Floats, Workspace]:
     """One block of memory, and the vectors in it. Each thread keeps its own between calls."""
     size, most = padded(max(meters, states, events)), meters + events + MOST_CAUSES
     block = aligned_zeros((5 + 4 * BATCH) * size).reshape(-1, size)
@@ -56,11 +56,11 @@ def room_for(meters: int, states: int, events: int, thread: int) -> tuple[Floats
     work = aligned_zeros(BATCH * size // 2).view(np.float32)
     causes = Causes(np.empty(most, np.int64), np.empty(most), np.empty(most))
     vectors = state, predicted, change, rest, summed, before, scaled, whitened, along
-    return block, Room(*vectors, work, causes)
+    return block, Workspace(*vectors, work, causes)
 
 
 @inlined
-def predict(gains: Gains, room: Room) -> None:
+def predict(gains: Gains, room: Workspace) -> None:
     """Move the state on by one sample, and predict the readings' deviations from schedule."""
     state, stores, only = room.state, len(gains.drive), np.int64(0)
     for i in range(0, len(gains.decay), LANES):

@@ -16,8 +16,6 @@ import math
 from threading import get_ident
 
 from hubsec.estimation.causes import (
-    FRESH,
-    GATE,
     HISTORY,
     MOST_CAUSES,
     VARIANCE,
@@ -28,7 +26,7 @@ from hubsec.estimation.causes import (
     next_cause,
 )
 from hubsec.estimation.gains import Gains
-from hubsec.estimation.innovations import Room, leave_out, predict, room_for, standardise
+from hubsec.estimation.innovations import Workspace, leave_out, predict, room_for, standardise
 from hubsec.optimize.lanes import (
     LANES,
     copy,
@@ -42,9 +40,25 @@ from hubsec.optimize.lanes import (
 from hubsec.optimize.packed import BATCH, multiply, multiply_batch
 from hubsec.support import Bools, Floats, Ints
 
-__all__ = ["FRESH", "GATE", "HISTORY", "PATIENCE", "run"]
-
 PATIENCE = 32  # samples with meters left out, after which the filter may have diverged
+
+# The entries of a run's "position": the next sample, the regime's age in samples, the step before
+# it (or -1), and the samples seen.
+NEXT, AGE, STEP_BEFORE, SEEN = range(4)
+# And of "stuck": the samples for which meters have been left out, and when to check for divergence.
+LEFT_OUT, CHECK_AT = range(2)
+
+
+@inlined
+def is_overdue(stuck: Ints, gated: bool) -> bool:
+    """Count a sample in which a meter was, or was not, left out. True if a check is due."""
+    if gated:
+        stuck[LEFT_OUT] += 1
+    else:  # a few good samples wipe out any record
+        stuck[LEFT_OUT] = max(min(stuck[LEFT_OUT], PATIENCE) - 4, 0)
+    if not stuck[LEFT_OUT]:
+        stuck[CHECK_AT] = PATIENCE
+    return bool(stuck[LEFT_OUT] >= stuck[CHECK_AT])
 
 
 @kernel
@@ -75,7 +89,7 @@ def _take_quiet(
     rung: int,
     memory: tuple[Floats, Floats, int],
     out: tuple[Floats, Floats],
-    room: Room,
+    room: Workspace,
 ) -> int:
     """Filter up to `BATCH` samples as far as they have no cause, and return how many that was.
 
@@ -117,7 +131,7 @@ def _take_explained(
     rung: int,
     memory: tuple[Floats, Floats, int],
     out: tuple[Floats, Floats],
-    room: Room,
+    room: Workspace,
 ) -> bool:
     """Filter one sample with all its causes. Returns whether a meter was too far off."""
     (events, sums, now), (residual, estimate) = memory, out
@@ -167,14 +181,14 @@ def _filter(
     distrusted: Bools,
     memory: tuple[Floats, Floats, Ints, int, int],
     out: tuple[Floats, Floats],
-    room: Room,
+    room: Workspace,
 ) -> int:
     (events, sums, stuck, age, now), (residuals, estimates) = memory, out
     t, rung, all_trusted, free = 0, 0, not _any(distrusted), _any(events[:, VARIANCE])
     while t < len(readings):
         while rung + 1 < len(gains.ages) and gains.ages[rung + 1] <= age + t:
             rung += 1
-        if all_trusted and not stuck[0] and not free:
+        if all_trusted and not stuck[LEFT_OUT] and not free:
             end = min(t + BATCH, len(readings))
             if rung + 1 < len(gains.ages):
                 end = min(end, gains.ages[rung + 1] - age)
@@ -185,9 +199,7 @@ def _filter(
         row, past = (residuals[t], estimates[t]), (events, sums, now + t)
         gated = _take_explained(readings[t], distrusted, gains, rung, past, row, room)
         t, free = t + 1, _any(events[:, VARIANCE])
-        stuck[0] = stuck[0] + 1 if gated else max(min(stuck[0], PATIENCE) - 4, 0)
-        stuck[1] = stuck[1] if stuck[0] else PATIENCE
-        if stuck[0] >= stuck[1]:
+        if is_overdue(stuck, gated):
             break
     return t
 
@@ -201,7 +213,7 @@ def run(
 ) -> int:
     """Filter consecutive samples of one regime, filling residuals and estimated readings.
 
-    Returns the number of samples taken. It stops early when `stuck[0]` reaches `stuck[1]`.
+    Returns the number of samples taken. It stops early when a check for divergence is due.
     """
     state, events = memory[:2]
     vectors, room = room_for(len(distrusted), len(state), len(events), get_ident())

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hubsec.estimation.state_space import Regime
+from hubsec.estimation.state_space import StateSpace
 from hubsec.support import Floats
 
 # After a start or a new schedule the gain changes fast, then ever more slowly. It is exact at
@@ -47,10 +47,10 @@ def _symmetric(matrix: Floats) -> Floats:
 class Riccati:
     """The Riccati recursion of a regime whose meters have these noise deviations."""
 
-    def __init__(self, regime: Regime, deviation: Floats) -> None:
-        scaled = regime.observe / deviation[:, None]
+    def __init__(self, regime: StateSpace, deviation: Floats) -> None:
+        scaled = regime.observation / deviation[:, None]
         # Over 1, 2, 4 and so on up to 128 samples.
-        self._leaps = [_Leap(regime.transition(), scaled.T @ scaled, regime.noise)]
+        self._leaps = [_Leap(regime.transition(), scaled.T @ scaled, regime.process_noise)]
         while 2 ** len(self._leaps) <= AGES[-1]:
             self._leaps.append(self._leaps[-1].doubled())
 

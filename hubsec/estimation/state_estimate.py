@@ -102,7 +102,7 @@ class StateEstimate:
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """What `estimate --out` writes, each with the time as a column."""
-        voltages = [self.voltage_pu.add_suffix(".voltage")] * (self.physics == "ac")
+        voltages = [self.voltage_pu.add_suffix(".voltage")] if self.physics == "ac" else []
         state = pd.concat([*voltages, self.angle_deg.add_suffix(".angle_deg")], axis=1)
         by_row = {
             "state": state,

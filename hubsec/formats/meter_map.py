@@ -8,9 +8,9 @@ from pathlib import Path
 
 from hubsec.errors import InputError, located, suggest
 from hubsec.formats.files import PathLike, reading
-from hubsec.formats.tables.cells import Cells
+from hubsec.formats.tables.cells import CellReader
 from hubsec.formats.tables.options import TableOptions
-from hubsec.formats.tables.sources import Source
+from hubsec.formats.tables.sources import TableBytes
 from hubsec.system.stream import channel_key
 
 _COLUMNS = ("channel", "meter", "scale")
@@ -54,7 +54,7 @@ def _numbered_rows(
     path: Path, separator: str | None = None
 ) -> tuple[list[tuple[int, list[str]]], str | None]:
     """The rows that are not blank, each with its line; and the separator."""
-    cells = Cells(Source.of(path), TableOptions(separator=separator))
+    cells = CellReader(TableBytes.of(path), TableOptions(separator=separator))
     rows = [(1, cells.header)] if cells.header else []
     for block in cells.blocks():
         rows += zip(block.lines.tolist(), block.rows(len(block)), strict=True)

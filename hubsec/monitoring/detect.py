@@ -15,11 +15,12 @@ from hubsec.detectors.alarms import Digest, runs_of
 from hubsec.detectors.detector import Detector, conventions_of
 from hubsec.detectors.residuals import inputs_of
 from hubsec.detectors.restoring import make_restoration
+from hubsec.detectors.run import Run
 from hubsec.detectors.state import read_state, write_state
 from hubsec.errors import HubsecWarning, InputError, some
 from hubsec.formats.files import PathLike, check_writable, reading
-from hubsec.formats.tables.clock.clock import Clock
-from hubsec.formats.tables.clock.sampler import Sampler
+from hubsec.formats.tables.clock.clock import CommonClock
+from hubsec.formats.tables.clock.sampler import SampleAndHold
 from hubsec.formats.tables.intervals import read_intervals
 from hubsec.formats.tables.options import TableOptions
 from hubsec.formats.tables.reader import TableFile
@@ -134,12 +135,12 @@ def _remarks(detector: Detector, stream: Stream) -> list[str]:
     if len(stream) > 20 and abs(np.log(step_s / trained)) > 0.5:
         warnings.warn(
             f"the rows are {step_s:g} s apart, but the model learned from rows {trained:g} s apart"
-            + f"; --step-s {trained:g} puts them on its clock" * (step_s < trained),
+            + (f"; --step-s {trained:g} puts them on its clock" if step_s < trained else ""),
             HubsecWarning,
             3,
         )
     spare = len(stream.channels) - len(inputs_of(detector.model))
-    return [f"{spare} channels are not in the model, and are not watched"] * (spare > 0)
+    return [f"{spare} channels are not in the model, and are not watched"] if spare > 0 else []
 
 
 def _pieces(source: TableFile, place: str, after_us: int) -> Iterator[MeterTable]:
@@ -162,6 +163,19 @@ def _pieces(source: TableFile, place: str, after_us: int) -> Iterator[MeterTable
     if taken:
         text = f"{place}: the state has seen the first {taken:,} rows, so they are left out"
         warnings.warn(text, HubsecWarning, stacklevel=3)
+
+
+def _resume(state: PathLike, detector: Detector, run: Run) -> dict[str, Any]:
+    """Restore a run's memory, and return what a watch has stored beside it."""
+    with read_state(state, detector, run.memory) as stored:
+        if carried := stored.get("carried"):  # here, so that damage is named as such
+            SampleAndHold(CommonClock(None), inputs_of(detector.model)).resume(carried)
+        return stored
+
+
+def _is_column_name(labels: PathLike) -> bool:
+    """Whether `labels` is neither a file nor named like one."""
+    return not Path(labels).exists() and not Path(labels).suffix[1:].isalpha()
 
 
 def detect(
@@ -219,15 +233,8 @@ def detect(
     restoration = make_restoration(detector.model, detector.changes) if restored else None
     for path in filter(None, (state, incidents)):
         check_writable(path)
-    feed: dict[str, Any] = {}  # what a watch has stored beside the run
-    if state and Path(state).exists():
-        with read_state(state, detector, run.memory) as stored:
-            feed = stored
-            if carried := feed.get("carried"):  # here, so that damage is named as such
-                Sampler(Clock(None), inputs_of(detector.model)).resume(carried)
-    by_column = (
-        labels is not None and not Path(labels).exists() and not Path(labels).suffix[1:].isalpha()
-    )
+    feed = _resume(state, detector, run) if state and Path(state).exists() else {}
+    by_column = labels is not None and _is_column_name(labels)
     place, after_us = place_of(data), int(run.memory["time"][0])
     with reading(place):
         settings = options.replace(label_column=labels) if by_column else options

@@ -219,7 +219,7 @@ def _joined(detector: Detector, given: Stream) -> tuple[Stream, list[str]]:
     """The model's history and the new rows as one stream, and notes on what was done to them."""
     model = detector.model
     new, spare = given.select(model.channels), len(given.channels) - len(model.channels)
-    notes = [f"{spare} channels are not in the model, and are not learned"] * (spare > 0)
+    notes = [f"{spare} channels are not in the model, and are not learned"] if spare > 0 else []
     if len(new) > 20 and abs(np.log(new.step_s / model.step_s)) > 0.1:
         raise InputError(
             f"its rows are {new.step_s:g} s apart, but the model learned from rows "

@@ -7,13 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from highspy import Highs, HighsModelStatus
 
-from hubsec.errors import InfeasibleError, SolveError
 from hubsec.optimize.highs import silent_highs
-from hubsec.optimize.running import run_highs
+from hubsec.optimize.running import failure, run_highs, run_with_retry
 from hubsec.support import Floats, Ints
 
 _INTEGRAL = 1e-6
-_INFEASIBLE = (HighsModelStatus.kInfeasible, HighsModelStatus.kUnboundedOrInfeasible)
 # Given a good start, heuristics, restarts and strong branching take long and add little.
 _FROM_A_START = {
     "mip_heuristic_effort": 0.0,
@@ -29,14 +27,7 @@ _FROM_A_START = {
 
 def run(highs: Highs) -> float:
     """Solve a linear program, from the last basis if there is one, and return its optimum."""
-    run_highs(highs)
-    if highs.getModelStatus() != HighsModelStatus.kOptimal:
-        highs.clearSolver()  # a stale basis can defeat the simplex
-        run_highs(highs)
-    if (status := highs.getModelStatus()) in _INFEASIBLE:
-        raise InfeasibleError("no solution meets all the limits")
-    if status != HighsModelStatus.kOptimal:
-        raise SolveError(f"the solver stopped: {highs.modelStatusToString(status).lower()}")
+    run_with_retry(highs, [HighsModelStatus.kOptimal])
     return float(highs.getObjectiveValue())
 
 
@@ -85,9 +76,7 @@ def branch(
         return replace(start, bound=found.bound) if start and start.cost < found.cost else found
     if start:
         return start
-    if mixed.getModelStatus() in _INFEASIBLE:
-        raise InfeasibleError("no solution meets all the limits")
-    raise SolveError(f"the solver stopped: {mixed.modelStatusToString(mixed.getModelStatus())}")
+    raise failure(mixed)
 
 
 def dive(highs: Highs, integers: Ints, lower: Floats, upper: Floats, slack: float) -> Point | None:

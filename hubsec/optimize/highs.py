@@ -12,7 +12,7 @@ from scipy import sparse
 
 from hubsec.errors import InfeasibleError, SolveError
 from hubsec.optimize.program import Program, Solution
-from hubsec.optimize.running import run_highs
+from hubsec.optimize.running import run_with_retry
 from hubsec.optimize.staged import staged_basis
 from hubsec.support import Floats, Ints
 
@@ -213,15 +213,7 @@ class HighsSolver:
         # The simplex compares its limit with the instance's whole life; the MIP search does not.
         highs.setOptionValue("time_limit", left + (0.0 if mixed else highs.getRunTime()))
         highs.setOptionValue("presolve", "on" if mixed or self._presolve else "off")
-        status = run_highs(highs, mixed=mixed)
-        if status not in _DEFINITE:
-            highs.clearSolver()  # a stale basis can defeat the simplex
-            highs.setOptionValue("presolve", "on")
-            status = run_highs(highs, mixed=mixed)
-        if status in (HighsModelStatus.kInfeasible, HighsModelStatus.kUnboundedOrInfeasible):
-            raise InfeasibleError("no solution meets all the limits")
-        if status not in _DEFINITE:
-            raise SolveError(f"the solver stopped: {highs.modelStatusToString(status).lower()}")
+        status = run_with_retry(highs, _DEFINITE, mixed=mixed, presolve=True)
         return bool(status == HighsModelStatus.kOptimal)
 
     def _send(self, lower: Floats, upper: Floats) -> Highs:

@@ -40,7 +40,7 @@ class _Twins(NamedTuple):
     starts: Ints  # of their entries
 
 
-class Factor(NamedTuple):
+class BatchFactor(NamedTuple):
     """L D L' for each column: D, then L by columns. `singular` marks the pivots that vanished."""
 
     values: Floats
@@ -133,20 +133,20 @@ class SparseLeastSquares:
 
     def factor(
         self, jacobian: Floats, weights: Floats, prior: Floats, least: float = 1e-14
-    ) -> Factor:
+    ) -> BatchFactor:
         """A pivot that falls to `least` of its first size is singular, and pins its unknown."""
         values = np.zeros((self.stored_entries, weights.shape[1]))
         values[: self._size] = prior[self._order]
         _accumulate(jacobian, weights, self._twins, self._equations, values)
         _eliminate(values, least * values[: self._size], self._columns)
-        return Factor(values, (values[: self._size] == 2 * PINNED)[self.place])
+        return BatchFactor(values, (values[: self._size] == 2 * PINNED)[self.place])
 
-    def solve(self, factor: Factor, right: Floats) -> Floats:
+    def solve(self, factor: BatchFactor, right: Floats) -> Floats:
         ordered = np.ascontiguousarray(right[self._order])
         _substitute(factor.values, self._columns.members, self._rows, ordered)
         return ordered[self.place]
 
-    def explained(self, factor: Factor, jacobian: Floats) -> Floats:
+    def explained(self, factor: BatchFactor, jacobian: Floats) -> Floats:
         """The diagonal of J (J' W J)^-1 J': the variance of each fitted value."""
         inverse = _inverse_entries(factor.values, self._columns)
         found = np.zeros((self._equation_count, jacobian.shape[1]))

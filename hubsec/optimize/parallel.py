@@ -3,10 +3,10 @@
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from typing import TypeVar
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
 
 from threadpoolctl import threadpool_limits
 
@@ -23,16 +23,26 @@ A Dask worker runs its tasks in threads of one process, which share those genera
 """
 
 
-def last_built(build: Callable[[T], R]) -> Callable[[T], R]:
-    """Keep the latest result for each thread, as a cluster's threads must not share a model."""
-    kept = threading.local()
+_last_opened = threading.local()  # a cluster's threads must not share a model
 
-    def cached(key: T) -> R:
-        if getattr(kept, "key", None) != key:
-            kept.result, kept.key = build(key), key
-        return kept.result
 
-    return cached
+@dataclass(frozen=True)
+class Shipped(Generic[R]):
+    """Something on its way to a worker, which builds it once for all its tasks.
+
+    Compiled models and simulated plants are slow to build and cannot be sent. Each thread keeps
+    the last that each function has built, and knows it again by its `key`.
+    """
+
+    key: Hashable
+    build: Callable[..., R] = field(compare=False)
+    arguments: tuple[Any, ...] = field(compare=False)
+
+    def open(self) -> R:
+        kept = vars(_last_opened).setdefault("by_function", {})
+        if self.build not in kept or kept[self.build][0] != self.key:
+            kept[self.build] = self.key, self.build(*self.arguments)
+        return kept[self.build][1]
 
 
 @contextmanager

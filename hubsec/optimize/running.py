@@ -5,15 +5,17 @@ a thread of its own, and the main thread waits for it.
 """
 
 import threading
+from collections.abc import Collection
 from typing import Any
 
 from highspy import Highs, HighsModelStatus
 
-from hubsec.errors import SolveError
+from hubsec.errors import InfeasibleError, SolveError
 
 THREAD_NAME = "hubsec solver"
 _QUICK_NONZEROS = 50_000  # a linear program below this is over within a moment
 _STOPPING_S = 0.5
+_INFEASIBLE = (HighsModelStatus.kInfeasible, HighsModelStatus.kUnboundedOrInfeasible)
 
 
 def run_highs(highs: Highs, *, mixed: bool = False) -> HighsModelStatus:
@@ -26,6 +28,35 @@ def run_highs(highs: Highs, *, mixed: bool = False) -> HighsModelStatus:
     if (status := highs.getModelStatus()) == HighsModelStatus.kInterrupt:
         raise SolveError("the solver was interrupted")
     return status
+
+
+def run_with_retry(
+    highs: Highs,
+    trusted: Collection[HighsModelStatus],
+    *,
+    mixed: bool = False,
+    presolve: bool = False,
+) -> HighsModelStatus:
+    """Solve, and again from scratch unless it ends in a `trusted` way. Raise if that fails too.
+
+    A stale basis can defeat the simplex. With `presolve`, the second try switches that on.
+    """
+    status = run_highs(highs, mixed=mixed)
+    if status not in trusted:
+        highs.clearSolver()
+        if presolve:
+            highs.setOptionValue("presolve", "on")
+        status = run_highs(highs, mixed=mixed)
+    if status not in trusted or status in _INFEASIBLE:
+        raise failure(highs)
+    return status
+
+
+def failure(highs: Highs) -> SolveError:
+    """The error for a solve that has ended with no answer."""
+    if (status := highs.getModelStatus()) in _INFEASIBLE:
+        return InfeasibleError("no solution meets all the limits")
+    return SolveError(f"the solver stopped: {highs.modelStatusToString(status).lower()}")
 
 
 def _run_aside(highs: Highs, polls: Any) -> None:

@@ -40,7 +40,7 @@ class Bounds:
 
 
 @dataclass(frozen=True, eq=False)
-class Scaled:
+class ScaledProgram:
     """Minimise `cost x + offset factors` within bounds, where `factors = mix @ parameters`.
 
     Parameter 0 is always 1, and so is the factor of group 0.
@@ -63,7 +63,7 @@ def placed(matrix: Any, columns: Ints, width: int) -> sparse.csr_array:
     )
 
 
-def embed(highs: Highs, program: Scaled, parameters: Ints) -> tuple[Ints, sparse.csr_array]:
+def embed(highs: Highs, program: ScaledProgram, parameters: Ints) -> tuple[Ints, sparse.csr_array]:
     """Add a program whose parameters are these columns. Return its own, and its cost as a row."""
     count, columns = len(program.cost), program.columns
     tied = columns.group > 0
@@ -88,7 +88,7 @@ def embed(highs: Highs, program: Scaled, parameters: Ints) -> tuple[Ints, sparse
 class ScaledSolver:
     """Keeps a scaled program in HiGHS, so that each solve starts from the basis before."""
 
-    def __init__(self, program: Scaled) -> None:
+    def __init__(self, program: ScaledProgram) -> None:
         self.program, self.mix = program, program.mix
         nothing = np.zeros(len(program.offset))
         self._sent = [program.columns.at(nothing), program.rows.at(nothing)]

@@ -4,6 +4,7 @@ import numpy as np
 
 from hubsec.support import Floats
 from hubsec.system.billing import KILO
+from hubsec.system.expansion import Expansion
 from hubsec.system.planning import Investment, Planning
 
 QUANTITIES = ("kw", "kwh")
@@ -14,9 +15,13 @@ def annuity(rate: float, years: int) -> float:
     return rate / (1 - (1 + rate) ** -years) if rate else 1 / years
 
 
-def worth(planning: Planning) -> Floats:
+def _discounted(rate: float, years: int) -> Floats:
+    return (1 + rate) ** -np.arange(years, dtype=float)
+
+
+def discount_factor(terms: Planning | Expansion) -> Floats:
     """What 1 in each year is worth in the first (Eq. 10 of Azimian et al. 2022)."""
-    return (1 + planning.discount_rate) ** -np.arange(planning.years, dtype=float)
+    return _discounted(terms.discount_rate, terms.years)
 
 
 def operating_years(planning: Planning) -> list[range]:
@@ -61,7 +66,7 @@ def outlays(planning: Planning, investment: Investment, quantity: str) -> dict[s
         yearly = np.full(
             planning.years, first * annuity(planning.discount_rate, investment.life_years)
         )
-        share = saved @ (1 + planning.discount_rate) ** -np.arange(len(saved), dtype=float)
+        share = saved @ _discounted(planning.discount_rate, len(saved))
         return found | {"investment": yearly, "tax relief": -share * yearly}
     replaced = (years > 0) & (years % investment.life_years == 0)
     bought = {"investment": first * (years == 0)}

@@ -11,7 +11,7 @@ from hubsec.report import plots, sections
 from hubsec.report.page import Page
 
 
-class Effort(NamedTuple):
+class SampleSizes(NamedTuple):
     """The trials and the attack-free days behind the demo's figures."""
 
     trials: int
@@ -20,7 +20,7 @@ class Effort(NamedTuple):
     ideal_clean_days: float
 
 
-def _detection(page: Page, plants: pd.DataFrame, effort: Effort) -> None:
+def _detection(page: Page, plants: pd.DataFrame, effort: SampleSizes) -> None:
     means = overall(plants, ["plant", "detector"])
     lead = means[means["detector"] == RECOMMENDED].set_index("plant")
     success = lead["mean_attack_success"]
@@ -78,7 +78,7 @@ def _defence(page: Page, tables: dict[str, Any]) -> None:
     page.table(by_carrier.rename_axis("carrier").reset_index())
 
 
-def page_of(title: str, plants: pd.DataFrame, tables: dict[str, Any], effort: Effort) -> Page:
+def page_of(title: str, plants: pd.DataFrame, tables: dict[str, Any], effort: SampleSizes) -> Page:
     """`plants` has the results of every kind of attack on both plants."""
     page = Page(f"hubsec demo: {title}")
     _detection(page, plants, effort)

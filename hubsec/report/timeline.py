@@ -59,8 +59,10 @@ def write_timeline(found: Detection, path: PathLike, title: str = "Alarms") -> N
         page.table(side_by_side(score_alarms(found.time, found.alarm, found.labels)))
     if len(incidents):
         said = ["The size is how far the first suspect read above what was expected, in its unit."]
-        said += [f"These are the {_LISTED} highest."] * (len(incidents) > _LISTED)
-        said += [f"The {_EXPLAINED} highest are explained below."] * (len(incidents) > _EXPLAINED)
+        if len(incidents) > _LISTED:
+            said.append(f"These are the {_LISTED} highest.")
+        if len(incidents) > _EXPLAINED:
+            said.append(f"The {_EXPLAINED} highest are explained below.")
         page.section("Incidents", " ".join(said))
         listed = _highest(incidents, _LISTED).drop(columns=["share", "relation"])
         page.table(listed.assign(suspects=listed["suspects"].str.replace("|", ", ")))
@@ -81,12 +83,15 @@ def _explain(page: Page, incident: dict[Any, Any], excerpts: Excerpts | None) ->
     if excerpts is None or not (names := split_suspects(incident["suspects"], excerpts.channels)):
         return
     kind, size, share = incident["kind"], incident["size"], incident["share"]
-    span = f"From {incident['start']} to {incident['end']}{', and still open' * incident['open']}"
+    span = f"From {incident['start']} to {incident['end']}"
+    if incident["open"]:
+        span += ", and still open"
     text = f"{span}: {incident['relation']}."
     if np.isfinite(size):
-        amount = f"{float(f'{abs(size):.3g}'):,g}" + f" ({abs(share):.0%})" * bool(
-            np.isfinite(share)
-        )
+        three_digits = float(f"{abs(size):.3g}")
+        amount = f"{three_digits:,g}"
+        if np.isfinite(share):
+            amount += f" ({abs(share):.0%})"
         side = "off, either way" if kind == "noise" else "too high" if size > 0 else "too low"
         text += f" It reads about {amount} {side}."
     page.section(f"Incident {incident['id']}: {kind}, {names[0]}", text)

@@ -28,7 +28,7 @@ from hubsec.system.ac_meters import AcMeters
 from hubsec.system.case import Case
 from hubsec.system.circuit import REACTIVE
 from hubsec.system.metering import Metering
-from hubsec.system.parts import Demand, Unit
+from hubsec.system.parts import Load, Unit
 
 _VALUES_AT_ONCE = 2**16  # rows times buses
 
@@ -208,7 +208,7 @@ def _ac_meters(
     floor[on_grid], shares[on_grid] = accuracy.floor, accuracy.share
     alone = np.ones(len(circuit.meters), dtype=bool)
     for k, part in enumerate(device.part for device in grid.devices):
-        alone[k] = isinstance(part, Demand) or (isinstance(part, Unit) and len(part.ports) == 1)
+        alone[k] = isinstance(part, Load) or (isinstance(part, Unit) and len(part.ports) == 1)
     kinds = (added // circuit.active).clip(max=2).tolist()
     return AcMeters(
         names,

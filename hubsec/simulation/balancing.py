@@ -44,7 +44,7 @@ class Backup:
     `most` is how far each may move, and `carrying` the weights of the lines alone.
     """
 
-    sharing: "Sharing"
+    sharing: "LeastChange"
     weight: Floats
     most: Floats
     carrying: Floats
@@ -72,7 +72,7 @@ class Participation:
     imbalance: LinearMap
 
 
-class Sharing:
+class LeastChange:
     """Restores the balance with the least change in flows, each weighted by its room to move."""
 
     def __init__(

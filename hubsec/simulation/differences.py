@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 from hubsec.system.definition import Definition, NonNegative, Positive
 from hubsec.system.network import Network
-from hubsec.system.parts import Store, Unit
+from hubsec.system.parts import Storage, Unit
 
 Small = Annotated[float, Field(strict=True, ge=0, le=0.5)]
 
@@ -130,7 +130,7 @@ def true_network(network: Network, differences: Differences, rng: np.random.Gene
         }
         return replace(unit, ports=ratios | {main: 1.0})
 
-    def true_store(store: Store) -> Store:
+    def true_store(store: Storage) -> Storage:
         if store.lossless:
             return store
         return replace(

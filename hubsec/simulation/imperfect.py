@@ -11,7 +11,7 @@ from hubsec.dispatch.flows import Flows
 from hubsec.dispatch.model import DispatchModel
 from hubsec.dispatch.schedule import Schedule
 from hubsec.errors import InputError
-from hubsec.estimation.state_space import Regime
+from hubsec.estimation.state_space import StateSpace
 from hubsec.simulation.ac import AcPhysics, AcPlant
 from hubsec.simulation.differences import Differences, forecast_of, true_network, within
 from hubsec.simulation.instruments import Instruments
@@ -77,7 +77,7 @@ class ImperfectPlant(Plant):
         self._days: dict[int, ImperfectDay] = {}
 
     @property
-    def regimes(self) -> list[Regime]:
+    def regimes(self) -> list[StateSpace]:
         return self.nominal.regimes
 
     @cached_property

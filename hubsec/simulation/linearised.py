@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from hubsec.estimation.sparse.state_space import SparseRegime
-from hubsec.estimation.state_space import Regime
+from hubsec.estimation.sparse.state_space import SparseStateSpace
+from hubsec.estimation.state_space import StateSpace
 from hubsec.optimize.sparse import Matrix
 from hubsec.simulation.disturbance import Disturbance
 from hubsec.simulation.regulation import OperatingPoint
@@ -23,7 +23,7 @@ _LEVEL_SPREAD = 0.05  # how far from plan an unseen level may be, as a share of 
 _LEVEL_NOISE = 1e-5  # per sample; lets the estimate follow a store that overflows
 
 
-class Storage(NamedTuple):
+class LevelDynamics(NamedTuple):
     """Each sample, a level becomes `keep * level + per_flow * net discharge`."""
 
     levels: Floats
@@ -42,8 +42,8 @@ def _halved(point: OperatingPoint) -> tuple[Floats, list[float]]:
 
 
 def dense_regime(
-    wiring: Wiring, disturbance: Disturbance, point: OperatingPoint, storage: Storage
-) -> Regime:
+    wiring: Wiring, disturbance: Disturbance, point: OperatingPoint, storage: LevelDynamics
+) -> StateSpace:
     """The state is each demand's and unit's relative deviation, then the levels."""
     drifts, stores, covariance = len(disturbance.own), len(storage.levels), disturbance.covariance
     noise = covariance * (1 - disturbance.decay**2)
@@ -61,23 +61,23 @@ def dense_regime(
         joined[:drifts, :drifts] = of_drifts
         return joined
 
-    return Regime(
+    return StateSpace(
         offset=np.append(centre, np.zeros(stores))[wiring.metered] * point.ratios,
-        observe=response[wiring.metered] * point.ratios[:, None],
+        observation=response[wiring.metered] * point.ratios[:, None],
         decay=np.append(np.full(drifts, disturbance.decay), storage.keep),
-        noise=beside(noise, _LEVEL_NOISE),
+        process_noise=beside(noise, _LEVEL_NOISE),
         inflow=storage.per_flow[:, None] * response[wiring.stores],
         drive=storage.per_flow * point.centre[wiring.stores],
         capacity=storage.capacity,
         mean=np.append(np.zeros(drifts), storage.levels),
-        spread=beside(covariance, _LEVEL_SPREAD),
+        initial_covariance=beside(covariance, _LEVEL_SPREAD),
         events=np.pad(disturbance.events.toarray(), ((0, 0), (0, stores))),
     )
 
 
 def sparse_regime(
-    wiring: Wiring, disturbance: Disturbance, point: OperatingPoint, storage: Storage
-) -> SparseRegime:
+    wiring: Wiring, disturbance: Disturbance, point: OperatingPoint, storage: LevelDynamics
+) -> SparseStateSpace:
     """The state is each flow's departure from its centre, then the levels."""
     rule, stores, meters = point.participation, len(storage.levels), len(wiring.metered)
     states, (centre, halves) = wiring.size + stores, _halved(point)
@@ -104,19 +104,19 @@ def sparse_regime(
     spread[wiring.size :] = (_LEVEL_SPREAD * storage.capacity) ** 2
     noise[wiring.size :] = (_LEVEL_NOISE * storage.capacity) ** 2
     noise[wiring.size :] += storage.per_flow**2 * spread[wiring.stores]
-    return SparseRegime(
+    return SparseStateSpace(
         offset=padded(centre)[wiring.metered] * point.ratios,
-        observe=sparse.csr_array(
+        observation=sparse.csr_array(
             (point.ratios, (np.arange(meters), wiring.metered)), shape=(meters, states)
         ),
         decay=np.append(np.full(wiring.size, disturbance.decay), storage.keep),
-        noise=noise,
+        process_noise=noise,
         inflow=sparse.diags_array(storage.per_flow).tocsr()
         @ sparse.eye_array(states, format="csr")[wiring.stores],
         drive=storage.per_flow * point.centre[wiring.stores],
         capacity=storage.capacity,
         mean=np.append(np.zeros(wiring.size), storage.levels),
-        spread=spread,
+        initial_covariance=spread,
         events=widened(disturbance.events @ sparse.diags_array(rule.push)),
         balance=widened(point.balance),
         imbalance=disturbance.own_effects(rule.imbalance)[0],

@@ -8,8 +8,8 @@ import numpy as np
 from hubsec.errors import InputError
 from hubsec.estimation.estimator import Estimator
 from hubsec.estimation.sparse.estimator import SparseEstimator
-from hubsec.estimation.sparse.state_space import SparseRegime
-from hubsec.estimation.state_space import Regime
+from hubsec.estimation.sparse.state_space import SparseStateSpace
+from hubsec.estimation.state_space import StateSpace
 from hubsec.support import Floats
 from hubsec.system.clock import Clock
 from hubsec.system.meters import Meters
@@ -30,7 +30,7 @@ class Plant(ABC):
 
     @property
     @abstractmethod
-    def regimes(self) -> list[Regime]:
+    def regimes(self) -> list[StateSpace]:
         """The operator's model of the readings in each dispatch step."""
 
     @abstractmethod
@@ -47,7 +47,7 @@ class Plant(ABC):
     def estimator(self) -> Estimator:
         """The Kalman filter of an operator who knows the schedule and the plant's equations."""
         meters, regimes = self.meters, self.regimes
-        kind = SparseEstimator if isinstance(regimes[0], SparseRegime) else Estimator
+        kind = SparseEstimator if isinstance(regimes[0], SparseStateSpace) else Estimator
         return kind(meters.names, self.clock, regimes, (meters.share, meters.floor))
 
     def stream(self, first: int, values: Floats) -> Stream:

@@ -14,7 +14,7 @@ from hubsec.support import Floats
 from hubsec.system.ac_grid import AcGrid
 from hubsec.system.case import Case
 from hubsec.system.grid import Generator
-from hubsec.system.parts import Demand, Store, Unit
+from hubsec.system.parts import Load, Storage, Unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ def _active_power(case: Case, grid: AcGrid, step: int) -> Floats:
     """Each device's set point, or where it has none, what the dispatch gives it."""
     active, dispatched = np.zeros(len(grid.devices)), []
     for k, device in enumerate(grid.devices):
-        if isinstance(device.part, Demand):
+        if isinstance(device.part, Load):
             active[k] = device.part.rate[step]
         elif isinstance(device.control, Generator) and device.control.setpoint_mw is not None:
             active[k] = device.control.setpoint_mw
@@ -73,7 +73,7 @@ def _active_power(case: Case, grid: AcGrid, step: int) -> Floats:
     stores = dict(zip(network.names("stores"), (flows.discharge - flows.charge)[step], strict=True))
     for k in dispatched:
         part = grid.devices[k].part
-        if isinstance(part, Store):
+        if isinstance(part, Storage):
             active[k] = stores[part.name]
         elif isinstance(part, Unit):
             active[k] = units[part.name] * grid.devices[k].reading + units.get(part.seller or "", 0)
@@ -116,7 +116,7 @@ def power_flow(case: CaseLike, *, step: int = 0) -> PowerFlowResult:
     circuit, voltage, arriving = grid.circuit, solved.voltage[0], solved.arriving[0]
     active, reactive = solved.readings[0, : 2 * circuit.active].reshape(2, -1)
     count = len(grid.devices)
-    supplies = [k for k, d in enumerate(grid.devices) if isinstance(d.part, Unit | Store)]
+    supplies = [k for k, d in enumerate(grid.devices) if isinstance(d.part, Unit | Storage)]
     return PowerFlowResult(
         pd.DataFrame(
             {"voltage_pu": np.abs(voltage), "angle_deg": np.angle(voltage, deg=True)},

@@ -4,7 +4,7 @@ import numpy as np
 
 from hubsec.dispatch.schedule import Schedule
 from hubsec.errors import InputError, suggest
-from hubsec.estimation.state_space import Regime
+from hubsec.estimation.state_space import StateSpace
 from hubsec.simulation.plant import Plant
 from hubsec.support import Floats
 from hubsec.system.clock import Clock
@@ -65,25 +65,25 @@ class RandomWalkPlant(Plant):
         self.clock = Clock.of(network.time[:1], 24.0, sample_s)
         self._step = walk.state_variance**0.5
         self._regimes = [
-            Regime(
+            StateSpace(
                 offset=per_meter @ schedule.arrays.lines[0] / BASE_MW,
-                observe=observe,
+                observation=observe,
                 decay=np.ones(states),
-                noise=walk.state_variance * np.eye(states),
+                process_noise=walk.state_variance * np.eye(states),
                 inflow=np.zeros((0, states)),
                 drive=np.zeros(0),
                 capacity=np.zeros(0),
                 mean=np.zeros(states),
-                spread=1e4 * walk.state_variance * np.eye(states),
+                initial_covariance=1e4 * walk.state_variance * np.eye(states),
                 events=np.zeros((0, states)),
             )
         ]
 
     @property
-    def regimes(self) -> list[Regime]:
+    def regimes(self) -> list[StateSpace]:
         return self._regimes
 
     def truth(self, first: int, count: int, rng: np.random.Generator) -> Floats:
         regime = self.regimes[0]
         angles = np.cumsum(self._step * rng.standard_normal((count, len(regime.mean))), axis=0)
-        return np.asarray(regime.offset + angles @ regime.observe.T)
+        return np.asarray(regime.offset + angles @ regime.observation.T)

@@ -7,7 +7,7 @@ import numpy as np
 
 from hubsec.dispatch.flows import Flows
 from hubsec.optimize.sparse import LinearMap, Matrix
-from hubsec.simulation.balancing import Backup, Participation, Sharing
+from hubsec.simulation.balancing import Backup, LeastChange, Participation
 from hubsec.simulation.disturbance import Disturbance
 from hubsec.simulation.settings import Dynamics
 from hubsec.simulation.wiring import Wiring
@@ -66,7 +66,7 @@ def operating_point(
     lower[weather], upper[weather] = 0.0, np.inf
     passive = weather | (np.arange(wiring.size) < wiring.units.start)
     balance, ratios = wiring.at(planned, step)
-    sharing = Sharing(wiring, balance, (lower, upper), passive)
+    sharing = LeastChange(wiring, balance, (lower, upper), passive)
 
     centre = planned.copy()
     centre[wiring.demands] = network.demand[step]

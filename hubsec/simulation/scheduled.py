@@ -9,10 +9,10 @@ from numba import njit
 
 from hubsec.dispatch.flows import Flows
 from hubsec.dispatch.schedule import Schedule
-from hubsec.estimation.state_space import Regime
+from hubsec.estimation.state_space import StateSpace
 from hubsec.optimize.sparse import block_length
 from hubsec.simulation.disturbance import Disturbance
-from hubsec.simulation.linearised import Storage, dense_regime, sparse_regime
+from hubsec.simulation.linearised import LevelDynamics, dense_regime, sparse_regime
 from hubsec.simulation.plant import Plant
 from hubsec.simulation.regulation import OperatingPoint, operating_point
 from hubsec.simulation.settings import Dynamics
@@ -84,17 +84,17 @@ class ScheduledPlant(Plant):
         return self._points[step]
 
     @cached_property
-    def regimes(self) -> list[Regime]:
+    def regimes(self) -> list[StateSpace]:
         return [self.regime(self.point(k), self._levels[k]) for k in range(self.clock.steps)]
 
     def operate(self, step: int, plan: Flows, believed: Floats) -> OperatingPoint:
         """Set the plant, during `step`, to a plan that was made for the `believed` demands."""
         return operating_point(self.wiring, self.disturbance, self.dynamics, step, plan, believed)
 
-    def regime(self, point: OperatingPoint, levels: Floats) -> Regime:
+    def regime(self, point: OperatingPoint, levels: Floats) -> StateSpace:
         """The operator's model of the readings at an operating point."""
         per_flow = np.where(point.planned[self.wiring.stores] < 0, -self._gain, -self._drain)
-        storage = Storage(levels, self._keep, per_flow, self._capacity)
+        storage = LevelDynamics(levels, self._keep, per_flow, self._capacity)
         linearise = sparse_regime if self.wiring.large else dense_regime
         return linearise(self.wiring, self.disturbance, point, storage)
 

@@ -13,7 +13,7 @@ from hubsec.support import HOUR_S, Floats, matching
 from hubsec.system.metering import Metering, meter_points
 from hubsec.system.meters import Meters, Physics
 from hubsec.system.network import Network
-from hubsec.system.parts import Store, Unit
+from hubsec.system.parts import Storage, Unit
 
 LARGE = 250  # flows; with more, a plant is simulated and estimated with sparse matrices
 
@@ -193,7 +193,7 @@ class Wiring:
             part, index = point.part, place[point.part]
             ratio = abs(part.ports[point.node]) if isinstance(part, Unit) else 1.0
             full_scale = self.scale[index] * ratio
-            if isinstance(part, Store) and point.kind == "level":
+            if isinstance(part, Storage) and point.kind == "level":
                 index, full_scale = self.size + index - self.stores.start, part.capacity
             points.append(
                 _Point(point.name, point.kind, point.node, point.unit, index, ratio, full_scale)

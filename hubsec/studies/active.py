@@ -9,10 +9,12 @@ from pydantic import Field
 
 from hubsec.catalogue import RECOMMENDED, Recipe
 from hubsec.detectors.detector import Detector
+from hubsec.envs.environment import Environment
 from hubsec.errors import InputError, located
 from hubsec.evaluation.evaluate import evaluate
 from hubsec.formats.fingerprint import fingerprint
-from hubsec.studies.study import Entry, Shipped, Study, detector_of, environment_of, identity
+from hubsec.optimize.parallel import Shipped
+from hubsec.studies.study import Entry, Study, detector_of, environment_of, identity, ship
 from hubsec.studies.work import Task, Work
 from hubsec.support import Tables
 from hubsec.system.definition import Count, Name, Positive
@@ -21,7 +23,9 @@ PASSIVE, AS_GIVEN = "no probes", "as given"
 _FIGURES = ("attack_success", "mean_delay_s", "false_alarms_per_day")
 
 
-def _evaluate(shipped: Shipped, detector: Detector, seed: int, **settings: Any) -> Tables:
+def _evaluate(
+    shipped: Shipped[Environment], detector: Detector, seed: int, **settings: Any
+) -> Tables:
     result = evaluate(shipped.open(), [copy.deepcopy(detector)], seed=seed, **settings)
     columns = ["attack", "strength", *(c for c in result.results if str(c).startswith(_FIGURES))]
     return {"success": result.results[columns].assign(added_cost_share=result.added_cost_share)}
@@ -78,7 +82,7 @@ class ActiveStudy(Study):
         settings = self.model_dump(include={"attacks", "strengths", "trials", "clean_days"})
         tasks, keys = [], []
         for name, defence in defences:
-            shipped = Shipped(environment.replace(active=defence))
+            shipped = ship(environment.replace(active=defence))
             for seed in self.seeds:
                 key = fingerprint("active", shipped.key, identity(detector), settings, seed)
                 tasks.append(Task(key, partial(_evaluate, shipped, detector, seed, **settings)))

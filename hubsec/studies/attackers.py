@@ -8,10 +8,11 @@ from pydantic import Field
 
 from hubsec.detectors.detector import Detector
 from hubsec.detectors.training import Training
+from hubsec.envs.environment import Environment
 from hubsec.evaluation.contest import Contest, run_contest
 from hubsec.formats.fingerprint import fingerprint
-from hubsec.optimize.parallel import last_built
-from hubsec.studies.study import Entries, Shipped, Study, detector_of, environment_of, identity
+from hubsec.optimize.parallel import Shipped
+from hubsec.studies.study import Entries, Study, detector_of, environment_of, identity, ship
 from hubsec.studies.work import Task, Work
 from hubsec.support import Tables
 
@@ -22,15 +23,16 @@ _DAMAGE = {
 }
 
 
-@last_built
-def _training(key: tuple[Shipped, int]) -> Training:
+def _training(environment: Shipped[Environment], seed: int) -> Training:
     """Tasks come seed by seed, so a worker fits the residual model once for several detectors."""
-    environment, seed = key
     return environment.open().training(seed)
 
 
-def _play(environment: Shipped, detector: Detector, settings: Contest, seed: int) -> Tables:
-    drawn, training = environment.open().drawn(seed), partial(_training, (environment, seed))
+def _play(
+    environment: Shipped[Environment], detector: Detector, settings: Contest, seed: int
+) -> Tables:
+    drawn = environment.open().drawn(seed)
+    training = Shipped((environment.key, seed), _training, (environment, seed)).open
     table = run_contest(drawn, copy.deepcopy(detector), training, settings, seed)
     return {"contest": table.assign(seed=seed)}
 
@@ -74,7 +76,7 @@ class AttackerStudy(Study):
     def run(self, work: Work) -> Tables:
         environment = environment_of(self.environment, work.source.parent)
         days = self.calibration_days or environment.calibration_days
-        shipped = Shipped(environment.replace(calibration_days=days))
+        shipped = ship(environment.replace(calibration_days=days))
         detectors = [detector_of(entry, work.source.parent) for entry in self.detectors]
         tasks = [
             Task(

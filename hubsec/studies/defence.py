@@ -10,17 +10,19 @@ from hubsec.attacks.scenarios import QUIET, named_attack
 from hubsec.catalogue import RECOMMENDED, Recipe
 from hubsec.defence.defend import RUNS, defend_day
 from hubsec.detectors.detector import Detector
+from hubsec.envs.environment import Environment
 from hubsec.evaluation.operators import mean_with_interval
 from hubsec.formats.fingerprint import fingerprint
+from hubsec.optimize.parallel import Shipped
 from hubsec.studies.detection import fit_once
-from hubsec.studies.study import Entry, Shipped, Study, detector_of, environment_of, identity
+from hubsec.studies.study import Entry, Study, detector_of, environment_of, identity, ship
 from hubsec.studies.work import Task, Work
 from hubsec.support import Tables
 from hubsec.system.definition import Count, Name
 
 
 def _day(
-    shipped: Shipped, detector: Detector, names: tuple[str, ...], day: int, seed: int
+    shipped: Shipped[Environment], detector: Detector, names: tuple[str, ...], day: int, seed: int
 ) -> Tables:
     environment = shipped.open()
     plant = environment.plant
@@ -76,7 +78,7 @@ class DefenceStudy(Study):
     def run(self, work: Work) -> Tables:
         tasks = []
         for seed in self.seeds:
-            shipped = Shipped(environment_of(self.environment, work.source.parent).drawn(seed))
+            shipped = ship(environment_of(self.environment, work.source.parent).drawn(seed))
             unfitted = detector_of(self.defender, work.source.parent)
             key = "defence", shipped.key, identity(unfitted), self.attacks, seed
             one_day = partial(_day, shipped, fit_once(shipped, unfitted, seed, work), self.attacks)

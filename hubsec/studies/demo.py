@@ -19,7 +19,7 @@ from hubsec.evaluation.metrics import overall
 from hubsec.evaluation.trials import count_false_alarms, run_trials
 from hubsec.formats.files import PathLike, check_writable
 from hubsec.optimize.parallel import Workers
-from hubsec.report.demo import Effort, page_of
+from hubsec.report.demo import SampleSizes, page_of
 from hubsec.report.folder import FORMAT_VERSION, write_folder
 from hubsec.simulation.differences import Differences
 from hubsec.studies.long_tables import burst_table, defence_tables
@@ -153,7 +153,7 @@ def demo(out: PathLike, *, case: str = "smart-island", seed: int = 0) -> dict[st
     environment = load_environment(case)
     tables = _both_halves(environment, seed)
     plants = pd.concat([tables[name].assign(plant=name) for name in ("imperfect", "ideal")])
-    effort = Effort(TRIALS, BIAS_TRIALS, FIELD_CLEAN_DAYS, IDEAL_CLEAN_DAYS)
+    effort = SampleSizes(TRIALS, BIAS_TRIALS, FIELD_CLEAN_DAYS, IDEAL_CLEAN_DAYS)
     page = page_of(environment.title, plants, tables, effort)
     summary = {
         "format_version": FORMAT_VERSION,

@@ -22,8 +22,8 @@ from hubsec.evaluation.evaluate import Bench, select_attacks
 from hubsec.evaluation.metrics import overall
 from hubsec.evaluation.trials import Outcomes, count_false_alarms, run_trials
 from hubsec.formats.fingerprint import fingerprint
-from hubsec.optimize.parallel import GLOBAL_GENERATORS
-from hubsec.studies.study import Entries, Shipped, Study, detector_of, environment_of, identity
+from hubsec.optimize.parallel import GLOBAL_GENERATORS, Shipped
+from hubsec.studies.study import Entries, Study, detector_of, environment_of, identity, ship
 from hubsec.studies.work import Task, Work
 from hubsec.support import Tables
 from hubsec.system.definition import Count, Name, Positive
@@ -36,7 +36,7 @@ _DAYS_PER_TASK = 10
 class _Cell:
     """One environment and seed, with all the detectors."""
 
-    environment: Shipped
+    environment: Shipped[Environment]
     seed: int
     key: str
     detectors: list[Detector]
@@ -105,7 +105,9 @@ def _fit_all(cells: list[_Cell], work: Work) -> list[_Cell]:
     return [replace(cell, detectors=ready[cell.key]) for cell in cells]
 
 
-def fit_once(environment: Shipped, detector: Detector, seed: int, work: Work) -> Detector:
+def fit_once(
+    environment: Shipped[Environment], detector: Detector, seed: int, work: Work
+) -> Detector:
     key = fingerprint(environment.key, seed, [identity(detector)])
     return _fit_all([_Cell(environment, seed, key, [detector])], work)[0].detectors[0]
 
@@ -165,7 +167,7 @@ class DetectionStudy(Study):
                     [(a, Bench.of(environment, labels, a)) for a in (tested, compared)],
                 )
             )
-            shipped = Shipped(environment)
+            shipped = ship(environment)
             cells += [
                 _Cell(shipped, s, fingerprint(shipped.key, s, identities), detectors)
                 for s in self.seeds

@@ -12,9 +12,9 @@ from hubsec.errors import InfeasibleError
 from hubsec.formats.fingerprint import fingerprint
 from hubsec.optimize.parallel import Workers
 from hubsec.planning.expansion.baselines import RIVALS
-from hubsec.planning.expansion.benders import Search, Settings
+from hubsec.planning.expansion.benders import Benders, Settings
 from hubsec.planning.expansion.expand import finish, prepare
-from hubsec.planning.expansion.investment import Investment
+from hubsec.planning.expansion.investment import InvestmentLevel
 from hubsec.planning.expansion.result import Score
 from hubsec.studies.sweeps import Sweep, SweptStudy
 from hubsec.studies.work import Task, Work
@@ -28,7 +28,7 @@ Rival = Literal["single-carrier", "no-resilience", "deterministic", "sequential"
 
 def _row(settings: Settings, case: Case, seed: int, rival: str | None, relaxed: bool) -> Tables:
     try:
-        search = Search(Investment(prepare(case, seed)), settings)
+        search = Benders(InvestmentLevel(prepare(case, seed)), settings)
         best = finish(search, attack=False)
     except InfeasibleError:
         return {"rows": pd.DataFrame([{"status": "infeasible"}])}

@@ -4,6 +4,7 @@ from functools import partial
 
 import pandas as pd
 
+from hubsec.envs.environment import Environment
 from hubsec.evaluation.operators import (
     TRAINING_EPISODES,
     compare_operators,
@@ -11,7 +12,8 @@ from hubsec.evaluation.operators import (
     train_operator,
 )
 from hubsec.formats.fingerprint import fingerprint
-from hubsec.studies.study import Shipped, Study, environment_of
+from hubsec.optimize.parallel import Shipped
+from hubsec.studies.study import Study, environment_of, ship
 from hubsec.studies.work import Task, Work
 from hubsec.support import Tables
 from hubsec.system.definition import Count, Name
@@ -19,7 +21,9 @@ from hubsec.system.definition import Count, Name
 _FIGURES = ("cost", "saving", "saving_with_refill")
 
 
-def _compare(shipped: Shipped, attack: str, training: int, episodes: int, seed: int) -> Tables:
+def _compare(
+    shipped: Shipped[Environment], attack: str, training: int, episodes: int, seed: int
+) -> Tables:
     environment = shipped.open()
     operator = train_operator(environment, attack=attack, episodes=training, seed=seed)
     table = compare_operators(environment, operator, attack=attack, episodes=episodes, seed=seed)
@@ -49,7 +53,7 @@ class OperatorStudy(Study):
     episodes: Count = 10
 
     def run(self, work: Work) -> Tables:
-        shipped = Shipped(environment_of(self.environment, work.source.parent))
+        shipped = ship(environment_of(self.environment, work.source.parent))
         settings = self.attack, self.training_episodes, self.episodes
         tasks = [
             Task(

@@ -12,30 +12,32 @@ from hubsec.dispatch.exact import compare_link
 from hubsec.dispatch.long_tables import dispatch_tables
 from hubsec.dispatch.model import DispatchModel
 from hubsec.dispatch.stochastic import factors, scenarios
+from hubsec.envs.environment import Environment
 from hubsec.formats.fingerprint import fingerprint
+from hubsec.optimize.parallel import Shipped
 from hubsec.studies.detection import DetectionStudy, fit_once
 from hubsec.studies.long_tables import burst_table, defence_tables
 from hubsec.studies.study import (
     Entries,
     Entry,
-    Shipped,
     Study,
     detector_of,
     environment_of,
     identity,
+    ship,
 )
 from hubsec.studies.work import Task, Work
 from hubsec.support import Tables
 from hubsec.system.definition import Count, Name
 
 
-def _energy_management(shipped: Shipped) -> Tables:
+def _energy_management(shipped: Shipped[Environment]) -> Tables:
     environment = shipped.open()
     link = compare_link(environment.case).rename_axis("carrier").reset_index()
     return dispatch_tables(environment.scheduled_plant.schedule) | {"link": link}
 
 
-def _uncertainty(shipped: Shipped) -> Tables:
+def _uncertainty(shipped: Shipped[Environment]) -> Tables:
     case = shipped.open().case
     model, (points, weights) = DispatchModel(case.network()), factors(case)
     costs = pd.DataFrame(
@@ -51,7 +53,7 @@ def _uncertainty(shipped: Shipped) -> Tables:
 
 
 def _scenario(
-    shipped: Shipped, detector: Detector, name: str, strength: str | None, seed: int
+    shipped: Shipped[Environment], detector: Detector, name: str, strength: str | None, seed: int
 ) -> Tables:
     environment = shipped.open()
     if name == "bursts":
@@ -92,7 +94,7 @@ class PaperStudy(Study):
 
     def run(self, work: Work) -> Tables:
         first = self.seeds[0]  # one defender serves all seeds, so they share its plant
-        shipped = Shipped(environment_of(self.environment, work.source.parent).drawn(first))
+        shipped = ship(environment_of(self.environment, work.source.parent).drawn(first))
         unfitted = detector_of(self.defender, work.source.parent)
         key, detector = (
             (shipped.key, identity(unfitted), first),

@@ -8,7 +8,7 @@ import pandas as pd
 from pydantic import Field
 
 from hubsec.formats.fingerprint import fingerprint
-from hubsec.planning.sharing.consensus import Graph, iteration_s, mix, under_jamming
+from hubsec.planning.sharing.consensus import PeerGraph, iteration_s, mix, under_jamming
 from hubsec.planning.sharing.share import MODES, Mode, share
 from hubsec.studies.sweeps import Sweep, SweptStudy
 from hubsec.studies.work import Task, Work
@@ -60,7 +60,7 @@ class Broadcast(Definition):
 
     def table(self, seed: int) -> pd.DataFrame:
         """Each preamble's time, and its error if jammed within the time that the full one needs."""
-        ring, rows = Graph.ring(self.peers), []
+        ring, rows = PeerGraph.ring(self.peers), []
         start = 2.0 * (np.arange(self.peers) < self.peers // 2)[:, None]
         lengths = {"full": self.peers, "compressed": self.preamble_length}
         each = {k: iteration_s(self.values + n, self.bandwidth_mbps) for k, n in lengths.items()}

@@ -13,7 +13,7 @@ from hubsec.catalogue import Recipe, from_recipe, make_detector
 from hubsec.detectors.detector import Detector
 from hubsec.envs.environment import Environment, load_environment
 from hubsec.formats.fingerprint import fingerprint
-from hubsec.optimize.parallel import last_built
+from hubsec.optimize.parallel import Shipped
 from hubsec.studies.work import Work
 from hubsec.support import Tables
 from hubsec.system.definition import Definition
@@ -83,22 +83,10 @@ def identity(detector: Detector) -> str:
     return fingerprint(*parts, estimator and vars(estimator), hashlib.sha256(code).hexdigest())
 
 
-class Shipped:
-    """An environment on its way to a worker, which builds its plant once for all tasks."""
-
-    def __init__(self, environment: Environment) -> None:
-        self._definition, self.key = environment.replace(), fingerprint(environment)
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Shipped) and self.key == other.key
-
-    def open(self) -> Environment:
-        return _opened(self)
+def _rebuilt(definition: Environment) -> Environment:
+    return definition.replace()
 
 
-@last_built
-def _opened(shipped: Shipped) -> Environment:
-    return shipped._definition.replace()
+def ship(environment: Environment) -> Shipped[Environment]:
+    """An environment for the workers. The copy leaves behind the plant that it has built."""
+    return Shipped(fingerprint(environment), _rebuilt, (environment.replace(),))

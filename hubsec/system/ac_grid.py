@@ -62,9 +62,7 @@ class AcGrid:
         stores = tuple(store for store in network.stores if store.node not in buses)
         touched = {node for unit in units for node in unit.ports} & buses
         demands = [demand for demand in network.demands if demand.node not in buses]
-        demands += [
-            parts.Demand(f"|{bus}", bus, np.zeros(network.steps)) for bus in sorted(touched)
-        ]
+        demands += [parts.Load(f"|{bus}", bus, np.zeros(network.steps)) for bus in sorted(touched)]
         return replace(
             network,
             nodes=tuple(node for node in network.nodes if node.name not in buses - touched),
@@ -110,7 +108,7 @@ def _circuit(case: Case, at: dict[str, int], devices: tuple[GridDevice, ...]) ->
         passive.append((bus, size / BASE_MW))
 
     for k, device in enumerate(devices):
-        if device.shunt and isinstance(device.part, parts.Demand):
+        if device.shunt and isinstance(device.part, parts.Load):
             mw = device.part.rate[0]
             mvar = 0.0 if device.reactive_mvar is None else device.reactive_mvar[0]
             conductance[device.bus] += mw / BASE_MW
@@ -150,7 +148,7 @@ def _full_scales(case: Case, devices: tuple[GridDevice, ...], buses: int) -> Flo
     ratings = np.array([d.rating for d in devices] + [n.rating_mw or 0.0 for n in case.lines])
     mvar = [0.0 if d.reactive_mvar is None else np.abs(d.reactive_mvar).max() for d in devices]
     ratings[: len(devices)] = np.maximum(ratings[: len(devices)], 1.25 * np.array(mvar))
-    demands = [device.rating for device in devices if isinstance(device.part, parts.Demand)]
+    demands = [device.rating for device in devices if isinstance(device.part, parts.Load)]
     largest = max(demands, default=0.0) / 1.25 or min(ratings[ratings > 0], default=BASE_MW)
     real = (ratings > 0) & (ratings <= _HIGHEST_RATING * largest)
     scales = np.where(real, ratings, _UNRATED * largest)
@@ -168,7 +166,7 @@ def _slacks(circuit: Circuit, devices: tuple[GridDevice, ...]) -> tuple[Ints, In
         holds = bool(device.control and device.control.voltage_pu and not device.idle)
         return outside, holds, device.control is not None, device.rating
 
-    supplies = [k for k, d in enumerate(devices) if isinstance(d.part, parts.Unit | parts.Store)]
+    supplies = [k for k, d in enumerate(devices) if isinstance(d.part, parts.Unit | parts.Storage)]
     served = {island[devices[k].bus] for k in slacks}
     for k in sorted(supplies, key=lambda k: fitness(devices[k]), reverse=True):
         if island[devices[k].bus] not in served:

@@ -238,7 +238,7 @@ class Case(Definition):
 
         demands = tuple(
             replace(each, rate=each.rate * factors.get(nodes[each.node].carrier, 1.0))
-            for each in only(parts.Demand)
+            for each in only(parts.Load)
         )
         reserve, rules = None, ReserveRules()
         if self.reserve:
@@ -254,9 +254,9 @@ class Case(Definition):
             time.step_h,
             tuple(node for node in nodes.values() if node.name in used),
             only(parts.Unit),
-            only(parts.Store),
+            only(parts.Storage),
             demands,
-            only(parts.Line),
+            only(parts.Branch),
             reserve,
             rules,
         )
@@ -324,9 +324,9 @@ def _buses_of(part: Part) -> tuple[str, ...]:
     match part:
         case parts.Unit():
             return tuple(part.ports)
-        case parts.Line():
+        case parts.Branch():
             return part.start, part.end
-        case parts.Store() | parts.Demand():
+        case parts.Storage() | parts.Load():
             return (part.node,)
     return ()
 
@@ -341,14 +341,14 @@ def _check_buses(part: Part, section: str, nodes: Mapping[str, Node]) -> None:
             raise InputError(f'bus "{name}" carries {node.carrier}, not electricity')
         if section == "buses" and node.unit != "MW":
             raise InputError(f"demand_mw does not suit {node.unit}; list it under demands")
-    if isinstance(part, parts.Line) and not part.electric:
+    if isinstance(part, parts.Branch) and not part.electric:
         _check_pipe(part, nodes[part.start], nodes[part.end])
     holds_reserve = isinstance(part, parts.Unit) and part.reserve_cost is not None
     if holds_reserve and nodes[_buses_of(part)[0]].carrier != "electricity":
         raise InputError("reserve_cost needs electricity as the first output")
 
 
-def _check_pipe(pipe: parts.Line, start: Node, end: Node) -> None:
+def _check_pipe(pipe: parts.Branch, start: Node, end: Node) -> None:
     if start.carrier != end.carrier:
         raise InputError(f"it joins {start.carrier} to {end.carrier}; that needs a converter")
     if start.carrier == "electricity":

@@ -6,7 +6,7 @@ from hubsec.errors import InputError, choose, located
 from hubsec.support import matched
 from hubsec.system.expansion import Build, Expansion, Harden
 from hubsec.system.network import Network
-from hubsec.system.parts import Line, Store
+from hubsec.system.parts import Branch, Storage, rating
 from hubsec.system.uncertainty import WEATHER
 
 
@@ -62,11 +62,11 @@ def _check_options(options: Sequence[Build | Harden], network: Network) -> None:
                 raise InputError(f'"{name}" is in two entries')
             if network.node(network.home(part)).unit != "MW":
                 raise InputError(f'"{name}" is not rated in MW')
-            if not 0 < (part.rating if isinstance(part, Line) else part.capacity) < float("inf"):
+            if not 0 < rating(part) < float("inf"):
                 raise InputError(f'"{name}" needs a capacity or rating above 0 in the case')
-            if isinstance(option, Build) and option.new and isinstance(part, Line):
+            if isinstance(option, Build) and option.new and isinstance(part, Branch):
                 raise InputError(f'"{name}" cannot be new: lines and pipes can only be reinforced')
-            if isinstance(option, Build) and option.cost_per_kwh and not isinstance(part, Store):
+            if isinstance(option, Build) and option.cost_per_kwh and not isinstance(part, Storage):
                 raise InputError(f'cost_per_kwh applies to stores only, and "{name}" is none')
             seen.add(name)
 

@@ -88,7 +88,7 @@ class Demand(Definition):
         return self
 
     def parts(self, sample: Sampler) -> Iterator[Part]:
-        yield parts.Demand(self.name, self.bus, sample.signed(self, "rate"))
+        yield parts.Load(self.name, self.bus, sample.signed(self, "rate"))
 
 
 def _check_capacity(capacity: float, minimum: float) -> None:
@@ -317,7 +317,7 @@ class Store(Definition):
         kept = 1.0 if self.final is None else (1 - self.loss_per_h) ** sample.timeline.step_h
         if self.initial * kept > self.capacity * (1 + 1e-12 * (kept < 1)):
             raise InputError(f"initial is {self.initial:g}, above capacity {self.capacity:g}")
-        yield parts.Store(
+        yield parts.Storage(
             self.name,
             "store",
             self.bus,

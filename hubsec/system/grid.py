@@ -68,7 +68,7 @@ class Bus(Definition):
 
     def parts(self, sample: Sampler) -> Iterator[Part]:
         if self.demand_mw is not None:
-            yield parts.Demand(f"{self.name}.demand", self.name, sample.signed(self, "demand_mw"))
+            yield parts.Load(f"{self.name}.demand", self.name, sample.signed(self, "demand_mw"))
 
 
 class Line(Definition):
@@ -136,7 +136,7 @@ class Line(Definition):
         return self
 
     def parts(self, sample: Sampler) -> Iterator[Part]:
-        yield parts.Line(
+        yield parts.Branch(
             self.name,
             self.from_bus,
             self.to_bus,

@@ -23,7 +23,7 @@ class GridDevice(NamedTuple):
     """
 
     name: str
-    part: parts.Demand | parts.Device | None
+    part: parts.Load | parts.Device | None
     feeds: dict[int, tuple[float, float]]
     reading: float = 1.0  # of its meter, per unit of its flow
     reactive_mvar: Floats | None = None  # by step
@@ -43,9 +43,9 @@ class GridDevice(NamedTuple):
         match self.part:
             case parts.Unit():
                 return max(abs(self.part.capacity), abs(self.part.minimum)) * self.reading
-            case parts.Store():
+            case parts.Storage():
                 return max(self.part.limits(1.0))
-            case parts.Demand():
+            case parts.Load():
                 return 1.25 * float(np.abs(self.part.rate).max())
         return 0.0
 
@@ -77,7 +77,7 @@ def devices_of(case: Case, network: Network, at: dict[str, int]) -> tuple[GridDe
         if demand.reactive_mvar is not None
     }
     shunts = {demand.name for demand in case.demands if demand.constant_impedance}
-    meters: dict[parts.Demand | parts.Device, MeterPoint] = {}
+    meters: dict[parts.Load | parts.Device, MeterPoint] = {}
     for point in meter_points(network):
         electric = network.node(point.node).carrier == "electricity"
         if electric and point.kind in ("demand", "unit", "store"):
@@ -122,7 +122,7 @@ def reactive_power(
     for k, device in enumerate(devices):
         if device.reactive_mvar is not None:
             # A demand keeps its power factor as it drifts, unless it is mostly reactive.
-            rate = device.part.rate if isinstance(device.part, parts.Demand) else np.zeros(steps)
+            rate = device.part.rate if isinstance(device.part, parts.Load) else np.zeros(steps)
             follows = np.abs(rate) > np.abs(device.reactive_mvar) / 10
             ratio[:, k] = np.divide(device.reactive_mvar, rate, np.zeros(steps), where=follows)
             fixed[:, k] = device.reactive_mvar * ~follows

@@ -16,7 +16,7 @@ from hubsec.system.definition import (
     Range,
 )
 from hubsec.system.operation import Commitment, PartLoad, extra_input, switching
-from hubsec.system.parts import Demand, Part, Store, Switching, Unit
+from hubsec.system.parts import Load, Part, Storage, Switching, Unit
 from hubsec.system.series import Sampler, Series
 
 
@@ -237,7 +237,7 @@ class Battery(_Device):
         return self
 
     def parts(self, hub: "Hub", key: str, sample: Sampler) -> Iterator[Part]:
-        yield Store(
+        yield Storage(
             hub.at(key),
             key,
             hub.at("electricity"),
@@ -330,9 +330,9 @@ class Tank(_Device):
         self._require_order("final_m3", "capacity_m3")
         return self
 
-    def _store(self, name: str, node: str) -> Store:
+    def _store(self, name: str, node: str) -> Storage:
         final = self.initial_m3 if self.final_m3 is None else self.final_m3
-        return Store(name, "tank", node, self.capacity_m3, self.min_m3, self.initial_m3, final)
+        return Storage(name, "tank", node, self.capacity_m3, self.min_m3, self.initial_m3, final)
 
     def parts(self, hub: "Hub", key: str, sample: Sampler) -> Iterator[Part]:
         yield self._store(hub.at(key), hub.at("water"))
@@ -478,7 +478,7 @@ class Hub(Definition):
             ("water_demand_m3_h", "water_demand", "water"),
         ):
             if getattr(self, key) is not None:
-                yield Demand(self.at(name), self.at(carrier), sample(self, key))
+                yield Load(self.at(name), self.at(carrier), sample(self, key))
         for key, device in self:
             if isinstance(device, _Device):
                 with located(key):

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from hubsec.system.definition import Definition, Name, Share
 from hubsec.system.network import Network
-from hubsec.system.parts import Demand, Device
+from hubsec.system.parts import Device, Load
 
 
 class Metering(Definition):
@@ -45,7 +45,7 @@ class MeterPoint:
 
     name: str
     kind: str
-    part: Demand | Device
+    part: Load | Device
     node: str
     unit: str
 
@@ -53,7 +53,7 @@ class MeterPoint:
 def meter_points(network: Network) -> Iterator[MeterPoint]:
     """Every meter that a network can have. A line is metered at its start."""
 
-    def point(name: str, kind: str, part: Demand | Device, node: str) -> MeterPoint:
+    def point(name: str, kind: str, part: Load | Device, node: str) -> MeterPoint:
         unit = network.node(node).unit
         return MeterPoint(name, kind, part, node, amount_unit(unit) if kind == "level" else unit)
 

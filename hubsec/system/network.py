@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from hubsec.support import Floats, Ints
-from hubsec.system.parts import Demand, Device, Line, Node, Part, Peaks, Store, Unit
+from hubsec.system.parts import Branch, Device, Load, Node, Part, Peaks, Storage, Unit
 
 PartKind: TypeAlias = Literal["nodes", "units", "stores", "demands", "lines"]
 
@@ -35,9 +35,9 @@ class Network:
     step_h: float
     nodes: tuple[Node, ...]
     units: tuple[Unit, ...]
-    stores: tuple[Store, ...]
-    demands: tuple[Demand, ...]
-    lines: tuple[Line, ...]
+    stores: tuple[Storage, ...]
+    demands: tuple[Load, ...]
+    lines: tuple[Branch, ...]
     reserve: Floats | None = None
     reserve_rules: ReserveRules = ReserveRules()
     peaks: Peaks | None = None
@@ -106,7 +106,7 @@ class Network:
         """The node in whose carrier a device is rated."""
         if isinstance(part, Unit):
             return part.output
-        return part.node if isinstance(part, Store) else part.start
+        return part.node if isinstance(part, Storage) else part.start
 
     def node(self, name: str) -> Node:
         return self.nodes[self.node_index[name]]
@@ -127,7 +127,7 @@ class Network:
     def with_demand(self, demand: Floats) -> "Network":
         """Return the same network with other demands, given as steps by demands."""
         pairs = zip(self.demands, demand.T, strict=True)
-        return replace(self, demands=tuple(Demand(old.name, old.node, new) for old, new in pairs))
+        return replace(self, demands=tuple(Load(old.name, old.node, new) for old, new in pairs))
 
     def window(self, first: int, last: int) -> "Network":
         """Return steps `first` to `last - 1`. Initial states stay as they are."""
@@ -141,7 +141,7 @@ class Network:
             time=self.time[span],
             units=tuple(unit.with_series(lambda values: values[span]) for unit in self.units),
             peaks=peaks and replace(peaks, groups=peaks.groups[span], prices=peaks.prices[span]),
-            demands=tuple(Demand(each.name, each.node, each.rate[span]) for each in self.demands),
+            demands=tuple(Load(each.name, each.node, each.rate[span]) for each in self.demands),
             reserve=None if self.reserve is None else self.reserve[span],
         )
 

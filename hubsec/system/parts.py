@@ -126,7 +126,7 @@ class Unit:
 
 
 @dataclass(frozen=True, eq=False)
-class Store:
+class Storage:
     """Anything that holds a carrier over time."""
 
     name: str
@@ -176,7 +176,7 @@ class Store:
 
 
 @dataclass(frozen=True, eq=False)
-class Demand:
+class Load:
     """A withdrawal that the operator does not choose."""
 
     name: str
@@ -233,7 +233,7 @@ class Friction:
 
 
 @dataclass(frozen=True, eq=False)
-class Line:
+class Branch:
     """A line or a pipe. Its flow is what is sent, and is negative if sent from the end.
 
     If electric, `reactance * flow = angle at start - angle at end - shift`, in radians.
@@ -276,5 +276,10 @@ class Line:
         )
 
 
-Part: TypeAlias = Node | Unit | Store | Demand | Line
-Device: TypeAlias = Unit | Store | Line
+Part: TypeAlias = Node | Unit | Storage | Load | Branch
+Device: TypeAlias = Unit | Storage | Branch
+
+
+def rating(part: Device) -> float:
+    """The capacity in the case: MW, or MWh for a store."""
+    return part.rating if isinstance(part, Branch) else part.capacity

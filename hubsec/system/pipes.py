@@ -68,7 +68,7 @@ class Pipeline(Definition):
             friction = parts.Friction(
                 self.weymouth, self.segments, self.compressor_ratio, self.regulator
             )
-        yield parts.Line(
+        yield parts.Branch(
             self.name,
             self.from_bus,
             self.to_bus,

@@ -12,7 +12,7 @@ from hubsec.errors import InputError, choose, located
 from hubsec.system.billing import DemandCharge, grid_units
 from hubsec.system.definition import Count, Definition, Name, NonNegative, Positive, Share
 from hubsec.system.network import Network
-from hubsec.system.parts import Store, Unit
+from hubsec.system.parts import Storage, Unit
 from hubsec.system.timeline import Moment
 
 Growth = Annotated[float, Field(strict=True, ge=-0.2, le=0.2)]
@@ -268,7 +268,7 @@ class Planning(Definition):
                 "outages and demand charges need a connection, or grid to name its units"
             )
         units = network.names("units")
-        parts: dict[str, Unit | Store] = {p.name: p for p in network.units}
+        parts: dict[str, Unit | Storage] = {p.name: p for p in network.units}
         parts |= {store.name: store for store in network.stores}
         for key in ("grid", "emissions_kg_per_kwh", "yearly_limit_kwh", "baseline", "invest"):
             known = {"baseline": list(self.invest), "invest": list(parts)}.get(key, units)
@@ -287,7 +287,7 @@ class Planning(Definition):
                 _check_sizable(parts[name], investment, network)
 
 
-def _check_sizable(part: Unit | Store, investment: Investment, network: Network) -> None:
+def _check_sizable(part: Unit | Storage, investment: Investment, network: Network) -> None:
     if network.node(part.output if isinstance(part, Unit) else part.node).unit != "MW":
         raise InputError("only devices that are rated in MW can be sized")
     if part.capacity <= 0:

@@ -24,6 +24,7 @@ _WIDESPREAD = 5  # suspects; an upset this wide takes in any others
 _RIVAL, _RIVAL_ROWS = 6.0, 4  # deviations and rows that make a new cause amid other evidence
 _FAULT_BLAME = 1e4
 _SILENCE, _TRIP = 1, 2
+_ROW, _OPENED, _LAST_SLOT = range(3)  # the entries of `Incidents.counters`
 _NEVER = -(2**40)
 REPORT = ("id", "start", "end", "open", "peak_score", "kind", "size", "share", "switch")
 """The columns of a report. `SUSPECTS` more hold channels, padded with -1."""
@@ -54,7 +55,7 @@ class Suspects(NamedTuple):
     blame: Floats
 
 
-class Rows(NamedTuple):
+class ScoredRows(NamedTuple):
     """What is known of some rows. `evident` marks those whose own score passed the threshold."""
 
     time: Ints
@@ -83,18 +84,18 @@ def start(channels: int) -> Memory:
 
 @njit(cache=True)
 def group(
-    rows: Rows, known: Incidents, suspects: Suspects, signs: Symptoms
+    rows: ScoredRows, known: Incidents, suspects: Suspects, signs: Symptoms
 ) -> tuple[Floats, Floats]:
     """Return each row's incident so far, and a report on each one that was open in the rows.
 
     The former is the incident's number, kind and size, or zeros if the row is not in alarm.
     """
     so_far = np.zeros((len(rows.time), 3))
-    reports = [np.zeros(_FIGURES + SUSPECTS) for _ in range(0)]
+    reports = [np.zeros(_FIGURES + SUSPECTS) for _ in range(0)]  # empty, but with a type for numba
     for t in range(len(rows.time)):
-        known.counters[0] += 1
+        known.counters[_ROW] += 1
         for slot in range(_SLOTS):
-            if known.number[slot] and known.counters[0] - known.last_row[slot] > PAUSE:
+            if known.number[slot] and known.counters[_ROW] - known.last_row[slot] > PAUSE:
                 reports.append(report(slot, False, known, suspects, signs))
                 known.number[slot] = 0
                 suspects.owner[suspects.owner == slot] = -1
@@ -116,9 +117,11 @@ def group(
 
 
 @njit(cache=True)
-def _take_row(rows: Rows, t: int, known: Incidents, suspects: Suspects, signs: Symptoms) -> int:
+def _take_row(
+    rows: ScoredRows, t: int, known: Incidents, suspects: Suspects, signs: Symptoms
+) -> int:
     """Return the slot that the row's alarm belongs to, or -1."""
-    now, faults = known.counters[0], rows.faults[t]
+    now, faults = known.counters[_ROW], rows.faults[t]
     for i in range(len(faults)):  # a bystander leaves once it is no longer named
         slot = suspects.owner[i]
         if slot >= 0 and now - suspects.named_row[i] > PAUSE and i != _leader(slot, suspects):
@@ -143,10 +146,10 @@ def _take_row(rows: Rows, t: int, known: Incidents, suspects: Suspects, signs: S
     if not rows.alarm[t]:
         return -1
     if newest < 0:  # the alarm outlasts its evidence
-        newest = known.counters[2]
+        newest = known.counters[_LAST_SLOT]
     if newest < 0:  # it began before incidents were kept
         return -1
-    known.counters[2], known.end[newest] = newest, rows.time[t]
+    known.counters[_LAST_SLOT], known.end[newest] = newest, rows.time[t]
     known.peak[newest] = max(known.peak[newest], rows.score[t])
     _merge_faults(rows, t, newest, suspects)
     return int(newest)
@@ -156,7 +159,7 @@ def _take_row(rows: Rows, t: int, known: Incidents, suspects: Suspects, signs: S
 def _take_fault(
     i: int, fault: int, time: int, known: Incidents, suspects: Suspects, signs: Symptoms
 ) -> None:
-    now, slot = known.counters[0], suspects.owner[i]
+    now, slot = known.counters[_ROW], suspects.owner[i]
     fault = SILENT if fault == STILL_SILENT else TRIPPED if fault == STILL_TRIPPED else fault
     silent = _SILENCE * (fault == SILENT) + _TRIP * (fault == TRIPPED)
     if slot >= 0 and signs.fault[i] == SOUND:
@@ -174,9 +177,9 @@ def _take_fault(
 
 @njit(cache=True)
 def _take_evidence(
-    rows: Rows, t: int, known: Incidents, suspects: Suspects, signs: Symptoms
+    rows: ScoredRows, t: int, known: Incidents, suspects: Suspects, signs: Symptoms
 ) -> None:
-    now, named = known.counters[0], rows.named[t]
+    now, named = known.counters[_ROW], rows.named[t]
     slot, standing = suspects.owner[named[0]], _standing(known, 0)
     if slot < 0 or known.silent[slot] or (standing >= 0 and not rows.nesting):
         slot = standing
@@ -217,7 +220,7 @@ def _standing(known: Incidents, silent: int) -> int:
     """The newest incident that has had evidence just now, or -1."""
     found = -1
     for slot in range(_SLOTS):
-        active = known.number[slot] and known.counters[0] - known.last_row[slot] <= _LULL
+        active = known.number[slot] and known.counters[_ROW] - known.last_row[slot] <= _LULL
         newer = found < 0 or known.number[slot] > known.number[found]
         if active and newer and known.silent[slot] == silent:
             found = slot
@@ -227,14 +230,14 @@ def _standing(known: Incidents, silent: int) -> int:
 @njit(cache=True)
 def _takes_in(slot: int, known: Incidents, suspects: Suspects) -> bool:
     """Whether a further suspect belongs to this incident."""
-    young = known.counters[0] - known.first_row[slot] <= _ONSET
+    young = known.counters[_ROW] - known.first_row[slot] <= _ONSET
     wide = (suspects.owner == slot).sum() >= _WIDESPREAD
     return bool(young or not (known.number == 0).any() or (wide and _is_evident(slot, known)))
 
 
 @njit(cache=True)
 def _is_evident(slot: int, known: Incidents) -> bool:
-    return bool(known.counters[0] - known.evidence_row[slot] <= _LULL)
+    return bool(known.counters[_ROW] - known.evidence_row[slot] <= _LULL)
 
 
 @njit(cache=True)
@@ -243,9 +246,13 @@ def _open(time: int, silent: int, known: Incidents) -> int:
     slot = int(known.number.argmin())
     if known.number[slot]:
         return int(known.number.argmax())
-    known.counters[1] += 1
-    known.number[slot], known.start[slot], known.silent[slot] = known.counters[1], time, silent
-    known.first_row[slot] = known.last_row[slot] = known.counters[0]
+    known.counters[_OPENED] += 1
+    known.number[slot], known.start[slot], known.silent[slot] = (
+        known.counters[_OPENED],
+        time,
+        silent,
+    )
+    known.first_row[slot] = known.last_row[slot] = known.counters[_ROW]
     known.evidence_row[slot], known.peak[slot] = _NEVER, -np.inf
     return slot
 
@@ -262,7 +269,7 @@ def _leader(slot: int, suspects: Suspects) -> int:
 
 
 @njit(cache=True)
-def _merge_faults(rows: Rows, t: int, slot: int, suspects: Suspects) -> None:
+def _merge_faults(rows: ScoredRows, t: int, slot: int, suspects: Suspects) -> None:
     """Name this incident's faulty meters first, then the rule's suspects, then other faults."""
     faulty = np.flatnonzero(rows.faults[t] > SOUND)
     if len(faulty):

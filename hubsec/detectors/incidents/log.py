@@ -9,7 +9,7 @@ import pandas as pd
 
 from hubsec.detectors.evidence import SUSPECTS
 from hubsec.detectors.incidents import grouping
-from hubsec.detectors.incidents.grouping import REPORT, Incidents, Rows, Suspects
+from hubsec.detectors.incidents.grouping import REPORT, Incidents, ScoredRows, Suspects
 from hubsec.detectors.incidents.symptoms import KINDS, Symptoms
 from hubsec.support import Floats, Ints, Memory
 from hubsec.system.stream import as_index
@@ -33,7 +33,7 @@ def _parts(memory: Memory) -> tuple[Incidents, Suspects, Symptoms]:
     return known, suspects, Symptoms(**memory["symptoms"])
 
 
-def take(rows: Rows, memory: Memory) -> tuple[Floats, Floats]:
+def take(rows: ScoredRows, memory: Memory) -> tuple[Floats, Floats]:
     """Continue a run, as `grouping.group` does."""
     return grouping.group(rows, *_parts(memory))
 

@@ -9,7 +9,7 @@ from numba import njit
 from scipy.optimize import nnls
 
 from hubsec.detectors.learned import terms as term_blocks
-from hubsec.detectors.learned.predicting import Fit, cues, no_predictions, predict
+from hubsec.detectors.learned.predicting import Predictor, cues, no_predictions, predict
 from hubsec.detectors.learned.regressions import Regressions, robust_deviation
 from hubsec.detectors.learned.steps import SIDE
 from hubsec.detectors.learned.terms import Scaling, advance
@@ -41,7 +41,7 @@ class Drift(NamedTuple):
 
 
 def measure(
-    folds: Sequence[tuple[tuple[Floats, Floats, Ints], Fit]],
+    folds: Sequence[tuple[tuple[Floats, Floats, Ints], Predictor]],
     scaling: Scaling,
     full_variance: Floats,
     long: bool,
@@ -68,7 +68,7 @@ def measure(
 def _trace(
     rows: tuple[Floats, Floats, Ints],
     scaling: Scaling,
-    fit: Fit,
+    fit: Predictor,
     state: tuple[Floats, Floats, Floats],
     own_past: bool,
 ) -> Floats:

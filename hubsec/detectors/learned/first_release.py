@@ -4,7 +4,7 @@ They follow drift by nudging their weights, and have no meter checks. Nothing fi
 """
 
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -22,7 +22,7 @@ from hubsec.detectors.learned.regressions import (
     uses_any,
 )
 from hubsec.detectors.learned.selection import SIZE
-from hubsec.detectors.learned.terms import Scaling, advance
+from hubsec.detectors.learned.terms import PAUSED, Scaling, advance
 from hubsec.formats.archive import shaped
 from hubsec.support import Floats, Ints, Memory
 from hubsec.system.stream import Stream
@@ -31,6 +31,17 @@ _SOFTNESS = 4.0
 # Each regression follows its residual by at most a deviation in 48 rows.
 _CREEP, _CREEP_LIMIT = 1 / 36, 0.75
 _UNLEARNED = 8.0  # larger residuals are no drift
+
+
+class _State(NamedTuple):
+    """What a run carries from row to row."""
+
+    terms: Floats
+    reading: Floats  # each channel's last
+    trend: Floats
+    decimals: Floats  # the finest that each channel has shown
+    offsets: Floats  # how far each regression's weights have been nudged
+    stretch: Floats  # how far each channel's envelope has been widened
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +67,7 @@ class FirstReleaseModel:
     def examine(self, stream: Stream, memory: Memory) -> Findings:
         """Continue a run over rows whose times rise."""
         rows = continued(stream, self.step_s, self.cycle_s, len(self.scaling.usual), memory)
-        names = ("terms", "reading", "trend", "decimals", "offsets", "stretch")
-        state: Any = tuple(memory[name] for name in names)
+        state = _State(*(memory[name] for name in _State._fields))
         found, errors, switches = _run(rows, self.scaling, self.regressions, self.envelopes, state)
         expected = stream.values - errors * self.scaling.deviation
         return Findings(
@@ -90,17 +100,42 @@ class FirstReleaseModel:
 
 
 @njit(cache=True)
+def _residual(
+    pairs: Ints, weights: Floats, offsets: Floats, terms: Floats, products: Floats
+) -> float:
+    """One regression's residual, in deviations. It leaves its terms' `products` for `_nudge`."""
+    residual = 0.0
+    for k in range(len(pairs)):
+        if weights[k]:
+            products[k] = terms[pairs[k, 0]] * terms[pairs[k, 1]]
+            residual += (weights[k] - offsets[k]) * products[k]
+    return residual
+
+
+@njit(cache=True)
+def _nudge(offsets: Floats, weights: Floats, products: Floats, residual: float) -> None:
+    """Follow drift: half by the constant, and half by normalised least squares on all weights."""
+    step, size = _CREEP * min(max(residual, -_CREEP_LIMIT), _CREEP_LIMIT) / 2, 1e-9
+    for k in range(len(weights)):
+        if weights[k]:
+            size += products[k] ** 2
+    offsets[0] += step
+    for k in range(len(weights)):
+        if weights[k]:
+            offsets[k] += step * products[k] / size
+
+
+@njit(cache=True)
 def _run(
     rows: tuple[Floats, Floats, Ints],
     scaling: Scaling,
     regressions: Regressions,
     envelopes: Envelopes,
-    memory: tuple[Floats, Floats, Floats, Floats, Floats, Floats],
+    state: _State,
 ) -> tuple[Floats, Floats, Ints]:
     """Return the residuals, each channel's error in its last regression, and broken rules."""
     values, steps, slots = rows
-    terms, last, trend, decimals, offsets, stretch = memory
-    pairs, count = regressions.pairs, values.shape[1]
+    terms, pairs, count = state.terms, regressions.pairs, values.shape[1]
     out = np.zeros((len(values), len(pairs) + (count if len(envelopes.switch) else 0)))
     errors, switches = np.full(values.shape, np.nan), np.full(values.shape, -1, np.int16)
     weights, products = np.zeros(pairs.shape[:2]), np.empty(pairs.shape[1])
@@ -108,8 +143,8 @@ def _run(
     rounding, blur = np.full(count, -1.0), np.full(len(terms), -1.0)
     moved = np.zeros(len(terms), dtype=np.bool_)
     for t in range(len(values)):
-        advance(values[t], steps[t], slots[t], scaling, terms, last, trend)
-        follow_rounding(values[t], scaling, decimals, rounding)
+        advance(values[t], steps[t], slots[t], scaling, terms, state.reading, state.trend)
+        follow_rounding(values[t], scaling, state.decimals, rounding)
         changed = reblur(terms, rounding, blur, moved)
         for r in range(len(pairs)):
             if changed and uses_any(pairs[r], moved):
@@ -118,28 +153,18 @@ def _run(
                 weights[r] /= -deviation
             if np.isnan(terms[pairs[r, -1, 0]]):
                 continue
-            residual, size = 0.0, 1e-9
-            for k in range(pairs.shape[1]):
-                if weights[r, k]:
-                    products[k] = terms[pairs[r, k, 0]] * terms[pairs[r, k, 1]]
-                    residual += (weights[r, k] - offsets[r, k]) * products[k]
-                    size += products[k] ** 2
+            residual = _residual(pairs[r], weights[r], state.offsets[r], terms, products)
             out[t, r], errors[t, r % count] = residual, residual / weights[r, -1]
-            # Half goes to the constant, and half to all the weights by normalised least squares.
-            step = creep * min(max(residual, -_CREEP_LIMIT), _CREEP_LIMIT) / 2
-            step *= abs(residual) < _UNLEARNED
-            trend[2, r % count] = abs(residual) >= _UNLEARNED
-            offsets[r, 0] += step
-            for k in range(pairs.shape[1] if creep else 0):
-                if weights[r, k]:
-                    offsets[r, k] += step * products[k] / size
+            state.trend[PAUSED, r % count] = abs(residual) >= _UNLEARNED
+            if creep and abs(residual) < _UNLEARNED:
+                _nudge(state.offsets[r], weights[r], products, residual)
         if len(envelopes.switch):
             excess(
                 terms[1 : 1 + count],
                 rounding,
                 envelopes,
                 creep,
-                stretch,
+                state.stretch,
                 out[t, len(pairs) :],
                 switches[t],
             )

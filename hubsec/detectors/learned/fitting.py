@@ -12,7 +12,7 @@ from hubsec.detectors.learned.envelopes import Envelopes, find_switches, fit_env
 from hubsec.detectors.learned.history import LONG_HISTORY, clocked, fit_scaling
 from hubsec.detectors.learned.kernel import Parts
 from hubsec.detectors.learned.model import LearnedModel
-from hubsec.detectors.learned.predicting import Fit
+from hubsec.detectors.learned.predicting import Predictor
 from hubsec.detectors.learned.regressions import Regressions, moments_by_fold, solve
 from hubsec.detectors.learned.selection import SIZE, Selector
 from hubsec.detectors.learned.steps import StepLimits
@@ -77,7 +77,7 @@ def fit_model(stream: Stream, checks: Checks | None) -> tuple[LearnedModel, Floa
     return model, held_out
 
 
-def _fits(table: Floats, count: int, folds: Ints) -> list[tuple[Fit, Envelopes]]:
+def _fits(table: Floats, count: int, folds: Ints) -> list[tuple[Predictor, Envelopes]]:
     """A fit without each fold in turn, and last the one on all rows."""
     selector = Selector(table)
     wanted = [(channel, own_past) for own_past in (True, False) for channel in range(count)]
@@ -89,19 +89,19 @@ def _fits(table: Floats, count: int, folds: Ints) -> list[tuple[Fit, Envelopes]]
     low, high = np.fmin.reduce(table), np.fmax.reduce(table)
     low, high = np.nan_to_num(low), np.nan_to_num(high)
 
-    def fitted(without: int) -> tuple[Fit, Envelopes]:
+    def fitted(without: int) -> tuple[Predictor, Envelopes]:
         # A channel that was recorded in one fold only has nothing else to go by.
         alone = counts[:, [without]] > 0.9 * counts.sum(axis=1, keepdims=True)
         kept = (np.arange(_FOLDS) != without) | alone
         total = np.maximum((counts * kept).sum(axis=1), 1.0)
         moments = np.einsum("rf,rfab->rab", kept * 1.0, sums) / total[:, None, None]
-        fit = Fit(Regressions(pairs, moments), low, high)
+        fit = Predictor(Regressions(pairs, moments), low, high)
         return fit, fit_envelopes(now[folds != without], switches)
 
     return [fitted(without) for without in (*range(_FOLDS), -1)]
 
 
-def _full_variance(fit: Fit) -> Floats:
+def _full_variance(fit: Predictor) -> Floats:
     sharp, weights = np.zeros(len(fit.low)), np.zeros(SIZE)
     return np.array([solve(*each, sharp, weights) for each in zip(*fit.regressions, strict=True)])
 
@@ -109,7 +109,7 @@ def _full_variance(fit: Fit) -> Floats:
 def _held_out(
     pieces: Sequence[tuple[Floats, Floats, Ints]],
     parts: Parts,
-    fits: Sequence[tuple[Fit, Envelopes]],
+    fits: Sequence[tuple[Predictor, Envelopes]],
 ) -> tuple[Floats, Floats, Floats]:
     """One run through the folds: its residuals, holdable steps and mean allowances."""
     allowance = parts.tracking.allowance

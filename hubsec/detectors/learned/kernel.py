@@ -9,11 +9,17 @@ from hubsec.detectors.learned import steps as stepping
 from hubsec.detectors.learned import terms as term_blocks
 from hubsec.detectors.learned import tracking as tracker
 from hubsec.detectors.learned.envelopes import Envelopes, excess
-from hubsec.detectors.learned.predicting import Fit, Predictions, cues, no_predictions, predict
+from hubsec.detectors.learned.predicting import (
+    Predictions,
+    Predictor,
+    cues,
+    no_predictions,
+    predict,
+)
 from hubsec.detectors.learned.regressions import follow_rounding
 from hubsec.detectors.learned.steps import StepLimits, Steps
 from hubsec.detectors.learned.terms import EARLIER, LINKED, USUAL, Scaling, advance
-from hubsec.detectors.learned.tracking import ANCHOR_ROWS, RETURNED, STEADY, Tracking, Tracks
+from hubsec.detectors.learned.tracking import ANCHOR_ROWS, RETURNED, STEADY, FilterStates, Tracking
 from hubsec.estimation.fitted.compiled import inlined
 from hubsec.support import Bools, Floats, Ints, Memory
 
@@ -27,7 +33,7 @@ class Parts(NamedTuple):
     """All that was learned."""
 
     scaling: Scaling
-    fit: Fit
+    fit: Predictor
     envelopes: Envelopes
     tracking: Tracking
     limits: StepLimits
@@ -78,7 +84,14 @@ def run(rows: tuple[Floats, Floats, Ints], parts: Parts, memory: Memory) -> Resu
         np.full(shape, -1, dtype=np.int16),
         np.zeros(shape, dtype=np.float32),
     )
-    _run(rows, parts, latest_of(memory), Tracks(**memory["tracks"]), Steps(**memory["steps"]), out)
+    _run(
+        rows,
+        parts,
+        latest_of(memory),
+        FilterStates(**memory["tracks"]),
+        Steps(**memory["steps"]),
+        out,
+    )
     return out
 
 
@@ -87,7 +100,7 @@ def _run(
     rows: tuple[Floats, Floats, Ints],
     parts: Parts,
     latest: Latest,
-    tracks: Tracks,
+    tracks: FilterStates,
     steps: Steps,
     out: Results,
 ) -> None:
@@ -128,7 +141,7 @@ def _judge(
     terms: Floats,
     predictions: Predictions,
     parts: Parts,
-    tracks: Tracks,
+    tracks: FilterStates,
     steps: Steps,
     out: Results,
 ) -> None:
@@ -177,7 +190,7 @@ def _judge(
 
 
 @inlined
-def _move_anchors(event: int, r: int, pairs: Ints, tracks: Tracks) -> None:
+def _move_anchors(event: int, r: int, pairs: Ints, tracks: FilterStates) -> None:
     """A channel's fault shifts every regression that uses it, so they leave and return together."""
     count, age = len(pairs) // 2, tracks.anchor_age[r]
     for other in range(len(pairs)):
@@ -197,7 +210,7 @@ def _noise(
     terms: Floats,
     predictions: Predictions,
     parts: Parts,
-    tracks: Tracks,
+    tracks: FilterStates,
 ) -> float:
     """The error's variance: its own, and what missing terms, rounding and unknown ranges add."""
     count, tracking, deviation = len(parts.scaling.mean), parts.tracking, 0.0
@@ -209,7 +222,13 @@ def _noise(
 
 @inlined
 def _keep_holding(
-    i: int, error: float, noise: float, level: float, parts: Parts, tracks: Tracks, steps: Steps
+    i: int,
+    error: float,
+    noise: float,
+    level: float,
+    parts: Parts,
+    tracks: FilterStates,
+    steps: Steps,
 ) -> bool:
     """Whether a step still stands. If not, let the filters catch up with what they missed."""
     r, tracking = len(steps.size) + i, parts.tracking

@@ -12,7 +12,7 @@ from hubsec.detectors.learned import kernel
 from hubsec.detectors.learned.envelopes import Envelopes
 from hubsec.detectors.learned.history import continued
 from hubsec.detectors.learned.kernel import Parts
-from hubsec.detectors.learned.predicting import Fit
+from hubsec.detectors.learned.predicting import Predictor
 from hubsec.detectors.learned.regressions import Regressions
 from hubsec.detectors.learned.steps import StepLimits
 from hubsec.detectors.learned.terms import BLOCKS, Scaling
@@ -104,13 +104,13 @@ class LearnedModel:
 
     def stored(self) -> dict[str, Any]:
         names = ("channels", "step_s", "cycle_s", "spread", "softness")
-        scaling, fit, envelopes, tracking, limits = self.parts
+        parts, fit = self.parts, self.parts.fit
         return {name: getattr(self, name) for name in names} | {
-            "scaling": scaling._asdict(),
+            "scaling": parts.scaling._asdict(),
             "fit": fit.regressions._asdict() | {"low": fit.low, "high": fit.high},
-            "envelopes": envelopes._asdict(),
-            "tracking": tracking._asdict(),
-            "steps": limits._asdict(),
+            "envelopes": parts.envelopes._asdict(),
+            "tracking": parts.tracking._asdict(),
+            "steps": parts.limits._asdict(),
             "norms": asdict(self.norms),
             "checks": self.checks and self.checks.stored(),
         }
@@ -123,7 +123,7 @@ class LearnedModel:
         low, high = (shaped(given[name], 1 + BLOCKS * count) for name in ("low", "high"))
         parts = Parts(
             Scaling.restore(stored["scaling"], count),
-            Fit(Regressions.restore(given, count), low, high),
+            Predictor(Regressions.restore(given, count), low, high),
             Envelopes.restore(stored["envelopes"], count),
             Tracking.restore(stored["tracking"], 2 * count),
             StepLimits.restore(stored["steps"], count),

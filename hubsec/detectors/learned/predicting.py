@@ -11,7 +11,7 @@ from hubsec.estimation.fitted.compiled import inlined
 from hubsec.support import Bools, Floats
 
 
-class Fit(NamedTuple):
+class Predictor(NamedTuple):
     """The regressions, and the range that each term had in the rows that they come from."""
 
     regressions: Regressions
@@ -32,7 +32,7 @@ class Predictions(NamedTuple):
 
 
 @njit(cache=True)
-def no_predictions(fit: Fit) -> Predictions:
+def no_predictions(fit: Predictor) -> Predictions:
     count, size, _ = fit.regressions.pairs.shape
     figures, terms = np.zeros((4, count)), len(fit.low)
     weights, blur, moved = np.zeros((count, size)), np.full(terms, -1.0), np.zeros(terms, np.bool_)
@@ -41,7 +41,7 @@ def no_predictions(fit: Fit) -> Predictions:
 
 @njit(cache=True)
 def predict(
-    fit: Fit, terms: Floats, rounding: Floats, quick: int, previous: Floats, out: Predictions
+    fit: Predictor, terms: Floats, rounding: Floats, quick: int, previous: Floats, out: Predictions
 ) -> None:
     """The first `quick` regressions use their own past. `previous` holds the last row's values."""
     pairs, moments = fit.regressions
@@ -54,7 +54,7 @@ def predict(
 
 @inlined
 def _apply(
-    fit: Fit, terms: Floats, count: int, quick: int, previous: Floats, out: Predictions
+    fit: Predictor, terms: Floats, count: int, quick: int, previous: Floats, out: Predictions
 ) -> None:
     pairs, low, high = fit.regressions.pairs, fit.low, fit.high
     for r in range(len(pairs)):
@@ -77,7 +77,7 @@ def _apply(
 
 @inlined
 def cues(
-    fit: Fit, terms: Floats, target: int, count: int, expected: float, change: float
+    fit: Predictor, terms: Floats, target: int, count: int, expected: float, change: float
 ) -> tuple[float, float, float, float, float]:
     """What noise may grow with: nothing, a high level, a low one, and two kinds of ramp."""
     usual_change = abs(terms[target + USUAL * count] - terms[target + USUAL_LAST * count])

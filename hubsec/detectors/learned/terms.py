@@ -15,6 +15,7 @@ from hubsec.support import Bools, Floats, Memory
 
 NOW, LAST, EARLIER, TREND, USUAL, USUAL_LAST = range(6)
 BLOCKS = 6
+MEAN, WEIGHT, PAUSED = range(3)  # the rows of a run's "trend", a running mean of each channel
 LINKED = 3.5  # usual steps; a longer gap cuts a row off from the one before
 _GRAINS = 7  # rounding is followed down to this many decimals
 
@@ -48,7 +49,7 @@ def start(channels: int) -> Memory:
     return {
         "terms": terms,
         "reading": np.full(channels, np.nan),
-        "trend": np.zeros((3, channels)),  # the running mean, its weight, and whether it is paused
+        "trend": np.zeros((3, channels)),
         "decimals": np.full(channels, -1.0),  # the finest seen so far; -1 before any
         "time": np.full(1, np.nan),
     }
@@ -82,9 +83,9 @@ def advance(
     count, linked = len(row), steps < LINKED  # NaN, for a first row, is not linked either
     for i in range(count):
         now, was = 1 + i, terms[1 + i]
-        if not np.isnan(was) and not trend[2, i]:
-            trend[1, i] += 1
-            trend[0, i] += (was - trend[0, i]) * max(scaling.trend_rate, 1 / trend[1, i])
+        if not np.isnan(was) and not trend[PAUSED, i]:
+            trend[WEIGHT, i] += 1
+            trend[MEAN, i] += (was - trend[MEAN, i]) * max(scaling.trend_rate, 1 / trend[WEIGHT, i])
         value = row[i]
         if scaling.differenced[i]:
             value = (row[i] - last[i]) / steps if linked else np.nan
@@ -96,7 +97,7 @@ def advance(
         value = (value - scaling.mean[i]) / scaling.deviation[i]
         terms[now] = value if np.isnan(value) else min(max(value, -1e6), 1e6)
         terms[now + TREND * count] = (
-            trend[0, i] if trend[1, i] * scaling.trend_rate > 0.5 else np.nan
+            trend[MEAN, i] if trend[WEIGHT, i] * scaling.trend_rate > 0.5 else np.nan
         )
         terms[now + USUAL_LAST * count] = terms[now + USUAL * count] if linked else np.nan
         terms[now + USUAL * count] = scaling.usual[slot, i]

@@ -53,7 +53,7 @@ class Tracking(NamedTuple):
         return found
 
 
-class Tracks(NamedTuple):
+class FilterStates(NamedTuple):
     """Where each regression's filter stands."""
 
     offset: Floats
@@ -72,7 +72,7 @@ class Tracks(NamedTuple):
 
 
 def start(tracking: Tracking) -> Memory:
-    memory = {name: np.zeros(len(tracking.prior)) for name in Tracks._fields}
+    memory = {name: np.zeros(len(tracking.prior)) for name in FilterStates._fields}
     return memory | {
         "offset_variance": tracking.prior.copy(),
         "gain_variance": tracking.prior.copy(),
@@ -83,14 +83,16 @@ def start(tracking: Tracking) -> Memory:
 
 
 @inlined
-def doubt_of(tracks: Tracks, r: int, level: float) -> float:
+def doubt_of(tracks: FilterStates, r: int, level: float) -> float:
     """The variance of `offset + gain * level`."""
     cross = 2 * tracks.covariance[r] + tracks.gain_variance[r] * level
     return float(max(tracks.offset_variance[r] + cross * level, 0.0))
 
 
 @inlined
-def let_time_pass(tracking: Tracking, tracks: Tracks, r: int, steps: float, level: float) -> None:
+def let_time_pass(
+    tracking: Tracking, tracks: FilterStates, r: int, steps: float, level: float
+) -> None:
     """Grow P, but not beyond what a run starts with."""
     room = tracking.prior[r] - doubt_of(tracks, r, level) / (1 + level**2)
     grown = min(tracking.walk[r] * steps, max(room, 0.0))
@@ -100,13 +102,13 @@ def let_time_pass(tracking: Tracking, tracks: Tracks, r: int, steps: float, leve
 
 
 @inlined
-def set_anchor(tracks: Tracks, r: int, age: float) -> None:
+def set_anchor(tracks: FilterStates, r: int, age: float) -> None:
     tracks.anchor_offset[r], tracks.anchor_gain[r] = tracks.offset[r], tracks.gain[r]
     tracks.anchor_age[r] = age
 
 
 @inlined
-def go_back(tracks: Tracks, r: int) -> None:
+def go_back(tracks: FilterStates, r: int) -> None:
     if tracks.anchor_age[r] < ANCHOR_ROWS:
         tracks.offset[r], tracks.gain[r] = tracks.anchor_offset[r], tracks.anchor_gain[r]
     tracks.running[r], tracks.returning[r], tracks.anchor_age[r] = 0.0, 0.0, ANCHOR_ROWS
@@ -114,7 +116,7 @@ def go_back(tracks: Tracks, r: int) -> None:
 
 @inlined
 def follow(
-    tracking: Tracking, tracks: Tracks, r: int, error: float, level: float, noise: float
+    tracking: Tracking, tracks: FilterStates, r: int, error: float, level: float, noise: float
 ) -> tuple[float, int]:
     """Take one row's error, of variance `noise`; return its residual, and what has happened.
 
@@ -153,7 +155,9 @@ def follow(
 
 
 @inlined
-def _allow_for_excursions(tracking: Tracking, tracks: Tracks, r: int, residual: float) -> None:
+def _allow_for_excursions(
+    tracking: Tracking, tracks: FilterStates, r: int, residual: float
+) -> None:
     """Upsets come in clusters, so one that has passed makes the next less surprising."""
     running = abs(tracks.running[r])
     if abs(residual) > _SPIKE or running > _EXCURSION:
@@ -168,7 +172,7 @@ def _allow_for_excursions(tracking: Tracking, tracks: Tracks, r: int, residual: 
 @inlined
 def _learn(
     tracking: Tracking,
-    tracks: Tracks,
+    tracks: FilterStates,
     r: int,
     error: float,
     level: float,

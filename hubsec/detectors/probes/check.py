@@ -81,7 +81,7 @@ class ProbeCheck:
         return np.asarray(np.sqrt((commands.weights * sigma) ** 2 @ self.probes.members))
 
     def _sensing(self, readings: Floats, commands: Commands, moves: Floats) -> list[Floats]:
-        """The `slope`, `one_way`, `noise` and `doubt` of `rounds.Rows`."""
+        """The `slope`, `one_way`, `noise` and `doubt` of `rounds.ProbedRows`."""
         probes, count = self.probes, self.corrections.shape[1]
         sensed, shares = np.nan_to_num(readings[:, probes.sensors]), slice(len(probes.share_areas))
         given, moves = commands.levers[:, probes.moving], moves[:, probes.moving]
@@ -132,7 +132,7 @@ class ProbeCheck:
             commands.levers[:, : probes.shifts],
         )
         columns = left, np.nan_to_num(moves) @ probes.effects, blur, *sensing, commands.tick
-        rows = rounds.Rows(*(np.ascontiguousarray(each, dtype=float) for each in columns))
+        rows = rounds.ProbedRows(*(np.ascontiguousarray(each, dtype=float) for each in columns))
         states = (
             rounds.MeterState(**memory["meters"]),
             rounds.LeverState(**memory["levers"]),

@@ -31,9 +31,10 @@ MOVED = 3.5  # deviations from which a demand has left its past level
 # Honest demands do so for about a twentieth of the time, so such a move is evidence itself.
 _MOVED_ODDS = 3.0
 _MOUNTING = 0.25  # of the threshold
+_TICK, _ROWS = range(2)  # of the current round: its tick, and its rows so far
 
 
-class Rows(NamedTuple):
+class ProbedRows(NamedTuple):
     """`readings`, the expected `effect` and its `blur` are by meter, and `tick` is by row alone.
 
     The others are by moving lever, and in the unit of its sensed flow where they have one.
@@ -74,7 +75,7 @@ class MeterState(NamedTuple):
 
 
 class LeverState(NamedTuple):
-    """As in the last of the `Rows`."""
+    """As in the last of the `ProbedRows`."""
 
     slope: Floats
     one_way: Floats
@@ -105,7 +106,7 @@ def start(meters: int, levers: int, sensed: int) -> Memory:
         "levers": zeros(LeverState._fields, levers),
         "sensed": zeros(SensedState._fields, sensed) | first,
         "peaks": np.zeros(meters + sensed),
-        "round": np.zeros(2),  # its tick, and its rows so far
+        "round": np.zeros(2),
     }
 
 
@@ -222,8 +223,8 @@ def _moved_demand(known: Known, meters: MeterState) -> tuple[int, float]:
 def _close_round(
     known: Known, meters: MeterState, levers: LeverState, state: SensedState, current: Floats
 ) -> None:
-    changes, white, rows = np.empty(len(known.floor)), np.ones(len(known.floor)), current[1]
-    _close_meters(known, meters, current[0] < 0, changes, white)
+    changes, white, rows = np.empty(len(known.floor)), np.ones(len(known.floor)), current[_ROWS]
+    _close_meters(known, meters, current[_TICK] < 0, changes, white)
     demand, moved = _moved_demand(known, meters)
     for flow in range(len(state.score)):
         error, shown, noise, doubt, partner = _estimate(flow, known, meters, levers, changes, white)
@@ -250,7 +251,7 @@ def _close_round(
 
 @kernel
 def follow(
-    rows: Rows,
+    rows: ProbedRows,
     known: Known,
     states: tuple[MeterState, LeverState, SensedState],
     current: Floats,
@@ -263,11 +264,11 @@ def follow(
     (meters, levers, sensed), count = states, len(known.floor)
     failed = np.zeros(rows.readings.shape, dtype=np.bool_)
     for t in range(len(rows.tick)):
-        if rows.tick[t] != current[0] and np.isfinite(rows.tick[t]):
+        if rows.tick[t] != current[_TICK] and np.isfinite(rows.tick[t]):
             _close_round(known, meters, levers, sensed, current)
-            current[0], current[1] = rows.tick[t], 0.0
+            current[_TICK], current[_ROWS] = rows.tick[t], 0.0
             peaks[:] = np.maximum(peaks, np.concatenate((meters.lack, sensed.score)))
-        current[1] += 1
+        current[_ROWS] += 1
         for i in range(count):
             if np.isfinite(rows.readings[t, i]):
                 meters.total[i] += rows.readings[t, i]

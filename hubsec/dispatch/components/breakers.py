@@ -12,17 +12,17 @@ from pyomo.core import NonNegativeReals
 
 from hubsec.dispatch.equations import Equations
 from hubsec.system.network import Network
-from hubsec.system.parts import Line
+from hubsec.system.parts import Branch
 
 
-def _widest_gap(line: Line, network: Network) -> float:
+def _widest_gap(line: Branch, network: Network) -> float:
     if line.electric:
         wires = (each for each in network.lines if each.electric)
         return sum(abs(each.reactance) * each.rating + abs(each.shift) for each in wires)
     return max((network.node(end).pressure or (0, 0))[1] for end in (line.start, line.end)) ** 2
 
 
-def declare(model: Equations, line: Line, network: Network) -> None:
+def declare(model: Equations, line: Branch, network: Network) -> None:
     name = line.name
     (closed,) = model.variable(name, "closed", binary=True, count=1)
     (opened,) = model.variable(name, "opened", count=1)

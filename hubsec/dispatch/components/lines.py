@@ -11,10 +11,10 @@ unless a breaker is open.
 from hubsec.dispatch.components import breakers
 from hubsec.dispatch.equations import Equations, Numbers, Terms
 from hubsec.system.network import Network
-from hubsec.system.parts import Line
+from hubsec.system.parts import Branch
 
 
-def net_flow(model: Equations, line: Line) -> Terms:
+def net_flow(model: Equations, line: Branch) -> Terms:
     """What is sent from the start, less what is sent from the end."""
     ways = [(1.0, "flow"), (-1.0, "backflow")] if line.split else [(1.0, "flow")]
     return [(sign, model.variables[line.name, way]) for sign, way in ways]

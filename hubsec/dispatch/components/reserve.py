@@ -14,7 +14,7 @@ import numpy as np
 
 from hubsec.dispatch.equations import Equations, Numbers, Terms
 from hubsec.system.network import Network
-from hubsec.system.parts import Store, Unit
+from hubsec.system.parts import Storage, Unit
 
 SYSTEM = "the grid"
 
@@ -23,7 +23,7 @@ def _units(network: Network) -> list[Unit]:
     return [unit for unit in network.units if unit.reserve_cost is not None]
 
 
-def _stores(network: Network) -> list[Store]:
+def _stores(network: Network) -> list[Storage]:
     electric = (s for s in network.stores if network.node(s.node).carrier == "electricity")
     return list(electric) if network.reserve_rules.stores else []
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from hubsec.dispatch.components.unit import ramp_limits
 from hubsec.dispatch.equations import Equations
-from hubsec.system.parts import Store, Unit
+from hubsec.system.parts import Storage, Unit
 
 
 def declare_unit(model: Equations, unit: Unit, size: Any) -> None:
@@ -27,7 +27,7 @@ def declare_unit(model: Equations, unit: Unit, size: Any) -> None:
 
 
 def declare_store(
-    model: Equations, store: Store, energy: Any, power: Any, shares: tuple[float, float]
+    model: Equations, store: Storage, energy: Any, power: Any, shares: tuple[float, float]
 ) -> None:
     """`shares` are the least level as a share of the energy, and the power's availability."""
     (least, availability), name = shares, store.name
@@ -43,7 +43,7 @@ def declare_store(
         model.require(name, f"{way} size", (f - availability * power <= 0 for f in flows))
 
 
-def declare_one_converter(model: Equations, store: Store, power: Any) -> None:
+def declare_one_converter(model: Equations, store: Storage, power: Any) -> None:
     """charge + discharge <= power. The one-way rule implies it, but its relaxation does not."""
     both = zip(*(model.variables[store.name, way] for way in ("charge", "discharge")), strict=True)
     model.require(store.name, "converter size", (c + d - power <= 0 for c, d in both))

@@ -4,7 +4,7 @@
     minimum <= level <= capacity
     level[last] + shortfall >= final
 
-`keep`, `gain` and `drain` come from `Store.dynamics`. The shortfall is 0 unless it has a price.
+`keep`, `gain` and `drain` come from `Storage.dynamics`. The shortfall is 0 unless it has a price.
 In planning the opening level is a variable, and takes the place of `initial` and `final`.
 """
 
@@ -13,10 +13,10 @@ import math
 import numpy as np
 
 from hubsec.dispatch.equations import Equations, Numbers
-from hubsec.system.parts import Store
+from hubsec.system.parts import Storage
 
 
-def declare(model: Equations, store: Store) -> None:
+def declare(model: Equations, store: Storage) -> None:
     name = store.name
     charge, discharge = model.variable(name, "charge"), model.variable(name, "discharge")
     level, shortfall = model.variable(name, "level"), model.variable(name, "shortfall", count=1)
@@ -33,7 +33,7 @@ def declare(model: Equations, store: Store) -> None:
     model.require(name, "final level", [level[-1] + shortfall[0] - opening >= 0])
 
 
-def load(numbers: Numbers, store: Store) -> None:
+def load(numbers: Numbers, store: Storage) -> None:
     name, price = store.name, store.shortfall_cost
     costs = 0.0, store.cost * numbers.step_h
     ways = zip(("charge", "discharge"), (-1, 1), store.limits(numbers.step_h), costs, strict=True)

@@ -9,7 +9,7 @@ from hubsec.estimation.fitted.blocks import Blocks
 from hubsec.estimation.fitted.equations import Equation, rating_of
 from hubsec.support import Floats
 from hubsec.system.metering import MeterPoint
-from hubsec.system.parts import Demand, Unit
+from hubsec.system.parts import Load, Unit
 
 _FACTORS = np.array([-1.0, *(sign * 1000.0**k for k in (-2, -1, 1, 2) for sign in (1, -1))])
 _OVERSIZED = 50.0  # ratings
@@ -22,7 +22,7 @@ def _one_way(point: MeterPoint) -> bool:
     part = point.part
     if isinstance(part, Unit):
         return not (part.opposite or part.seller) and part.minimum >= 0
-    return bool((part.rate >= 0).all()) if isinstance(part, Demand) else point.kind == "level"
+    return bool((part.rate >= 0).all()) if isinstance(part, Load) else point.kind == "level"
 
 
 class Comparison:
@@ -140,7 +140,7 @@ class Comparison:
 
 def describe_factor(name: str, factor: float, scale: float) -> str:
     """Say what is wrong with a channel that needs `factor` on top of its `scale`."""
-    faults = ["has the wrong sign"] * (factor < 0)
+    faults = ["has the wrong sign"] if factor < 0 else []
     if (size := abs(factor)) != 1:
         times, way = (size, "small") if size > 1 else (1 / size, "large")
         faults.append(f"is too {way} by a factor of {times:,.{0 if times > 99 else 2}f}")

@@ -21,10 +21,10 @@ from hubsec.errors import some
 from hubsec.support import Floats
 from hubsec.system.metering import MeterPoint
 from hubsec.system.network import Network
-from hubsec.system.parts import GRID, Demand, Device, Line, Store, Unit
+from hubsec.system.parts import GRID, Branch, Device, Load, Storage, Unit
 
 BendKind: TypeAlias = Literal["conversion", "link", "line", "draw", "store"]
-_Variable: TypeAlias = tuple[Demand | Device, str]  # the node is given for units only
+_Variable: TypeAlias = tuple[Load | Device, str]  # the node is given for units only
 _ZERO = 1e-9
 
 
@@ -62,13 +62,13 @@ class Equation:
 def rating_of(point: MeterPoint) -> float:
     """The largest reading that the case expects of a meter; infinite if it sets no limit."""
     match part := point.part:
-        case Demand():
+        case Load():
             return float(np.abs(part.rate).max())
         case Unit():
             return max(abs(part.capacity), abs(part.minimum)) * abs(part.ports[point.node])
-        case Store() if point.kind == "level":
+        case Storage() if point.kind == "level":
             return part.capacity
-        case Store():
+        case Storage():
             return max(part.charge_limit, part.discharge_limit)
     return part.rating
 
@@ -92,7 +92,7 @@ class _Statement:
         self._network = network
         self._units = network.metered_units
         variables: list[_Variable] = [(u, node) for u in self._units for node in u.ports]
-        others: tuple[Demand | Device, ...] = (*network.demands, *network.stores, *network.lines)
+        others: tuple[Load | Device, ...] = (*network.demands, *network.stores, *network.lines)
         variables += [(part, "") for part in others]
         self.index = {variable: k for k, variable in enumerate(variables)}
         self._nodes = {
@@ -154,10 +154,10 @@ class _Statement:
                 )
             )
 
-    def _line_bend(self, line: Line, weight: float, loss: float = 0.0) -> Bend:
+    def _line_bend(self, line: Branch, weight: float, loss: float = 0.0) -> Bend:
         return Bend("line", self.of({(line, ""): 1.0}), line.rating, weight, _backwards(loss))
 
-    def _add_line(self, line: Line) -> None:
+    def _add_line(self, line: Branch) -> None:
         self._connect(line.start, (line, ""), -1.0)
         self._connect(line.end, (line, ""), 1.0 - line.loss)
         # The meter is at the start, so losses show at the end. The case's own `loss` is borne by
@@ -165,7 +165,7 @@ class _Statement:
         for node in (line.end, line.start) if line.loss else (line.end,):
             self._nodes[node].bends.append(self._line_bend(line, 1.0, line.loss))
 
-    def _add_loop(self, lines: list[tuple[Line, float]]) -> None:
+    def _add_loop(self, lines: list[tuple[Branch, float]]) -> None:
         if not (largest := max(abs(line.reactance) for line, _ in lines)):
             return  # nothing decides how ideal conductors share a flow
         weights = {line: sign * line.reactance / largest for line, sign in lines}
@@ -237,13 +237,13 @@ def equations_of(network: Network, points: Sequence[MeterPoint]) -> list[Equatio
             )
         )
     for k, point in enumerate(points):
-        if isinstance(store := point.part, Store) and point.kind == "level":
+        if isinstance(store := point.part, Storage) and point.kind == "level":
             flow = flows[stated.index[store, ""]]
             found += [_store_equation(store, flow, k)] if flow.any() else []
     return found
 
 
-def _store_equation(store: Store, flow: Floats, level: int) -> Equation:
+def _store_equation(store: Storage, flow: Floats, level: int) -> Equation:
     coefficients = -flow / store.discharge_efficiency
     coefficients[level] = math.log1p(-store.loss_per_h)
     charging = _backwards(1 / store.discharge_efficiency - store.charge_efficiency)

@@ -15,7 +15,7 @@ from hubsec.estimation.fitted.habits import Habits
 from hubsec.estimation.fitted.model import FittedEquations, Tails, whiten
 from hubsec.estimation.fitted.noise import History, Noise
 from hubsec.estimation.fitted.prior import Prior
-from hubsec.estimation.fitted.regression import Fit, Regression
+from hubsec.estimation.fitted.regression import FittedCurves, Regression
 from hubsec.estimation.fitted.result import Fitting, quantiles
 from hubsec.estimation.fitted.stores import Stores
 from hubsec.estimation.fitted.weighing import DRIFT_WEIGHT, Errors
@@ -75,7 +75,7 @@ def _checked(equations: list[Equation], meters: int) -> Bools:
 
 def _regress(
     equations: list[Equation], prior: Prior, blocks: Blocks, noise: Noise
-) -> tuple[Fit, Floats]:
+) -> tuple[FittedCurves, Floats]:
     """Return the fit, and its slopes as equations by meters."""
     meters = len(noise.memory)
     memory = noise.memory**blocks.stride

@@ -25,7 +25,7 @@ _OUTLIER = 4.0  # deviations at which a block counts half
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class FittedCurves:
     """`curves` come from the whole history, and `held_out[k]` from all but its k-th part.
 
     By equation: `slow` is the lasting error that remains, as a share of the flows' size, which
@@ -184,7 +184,7 @@ class Regression:
         table[blocks.over_span((np.abs(share - 0.5) > 0.47) * 1.0) != 0, 0] = np.nan
         return table
 
-    def fit(self) -> Fit:
+    def fit(self) -> FittedCurves:
         terms = self._prior.terms
         results = [
             self._equation([term for term in terms if term.equation == number])
@@ -202,4 +202,4 @@ class Regression:
         slopes = [self._slope(t.signal, v) for t, v in zip(terms, fits[0].values, strict=True)]
         slow, size, lead = np.array([figures for _, figures in results]).reshape(-1, 3).T.copy()
         stores = [equation.level is not None for equation in self._equations]
-        return Fit(fits[0], fits[1:], np.array(slopes), slow, size, lead[stores])
+        return FittedCurves(fits[0], fits[1:], np.array(slopes), slow, size, lead[stores])

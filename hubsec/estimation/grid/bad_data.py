@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from hubsec.estimation.grid.plausibility import Expectation
 from hubsec.estimation.grid.trips import explain_zeros, fit_with
-from hubsec.estimation.grid.wls import Fit, GridEstimator
+from hubsec.estimation.grid.wls import GridEstimator, GridFit
 from hubsec.support import Bools, Floats, Ints
 
 _WRONG_ROWS = 1e-3  # the share of clean rows in which the default threshold names a meter
@@ -26,8 +26,8 @@ _DECISIVE = 6.0  # twice the log of odds of 20 to 1
 class Diagnosis(NamedTuple):
     """Each has a row for each row of readings."""
 
-    first: Fit  # from all readings, with all lines in service
-    last: Fit  # without the bad meters and the tripped lines
+    first: GridFit  # from all readings, with all lines in service
+    last: GridFit  # without the bad meters and the tripped lines
     bad: Bools  # by meter
     instead_of: Ints  # by meter: the bad one whose error it would explain as well, or -1
     residuals: Floats  # normalised; for those two kinds, from before the bad one was left out
@@ -41,7 +41,7 @@ def default_threshold(meters: int) -> float:
 
 
 def _culprits(
-    sizes: Floats, fit: Fit, rows: Ints, expectation: Expectation | None
+    sizes: Floats, fit: GridFit, rows: Ints, expectation: Expectation | None
 ) -> tuple[Ints, Bools]:
     """Rows by contenders, the likeliest first; and which of these cannot be ruled out.
 
@@ -71,14 +71,14 @@ class _Search:
     ) -> None:
         self._estimator, self._readings, self._deviations = estimator, readings, deviations
         self._threshold, self.first = threshold, estimator.fit(readings, deviations)
-        self.fit = Fit._make(each.copy("K") for each in self.first)
+        self.fit = GridFit._make(each.copy("K") for each in self.first)
         self.bad = np.zeros(readings.shape, dtype=bool)
         self.instead_of = np.full(readings.shape, -1, dtype=np.int32)
         self.before_removal = np.zeros(readings.shape)  # the normalised residuals then
         self.opened = np.zeros((len(readings), len(estimator.circuit.lines)), dtype=bool)
         self.trip_gain = np.zeros(len(readings))
 
-    def _refit(self, rows: Ints, bad: Bools) -> Fit:
+    def _refit(self, rows: Ints, bad: Bools) -> GridFit:
         readings = np.where(bad, np.nan, self._readings[rows])
         return fit_with(self._estimator, readings, self._deviations[rows], self.opened[rows])
 

@@ -27,7 +27,7 @@ def _pattern(rows: Ints, columns: Ints, shape: tuple[int, int]) -> tuple[sparse.
     return sparse.csr_array((np.ones(len(keys)), np.divmod(keys, shape[1])), shape), places
 
 
-class Equations(ABC):
+class MeasurementEquations(ABC):
     """`pattern` is quantities by states. `modelled` marks the quantities that the physics has."""
 
     ac: bool
@@ -42,7 +42,7 @@ class Equations(ABC):
     def evaluate(self, state: Floats, closed: Floats) -> tuple[Floats, Floats]:
         """h and the entries of H. `closed` is 1 for each line in service, and otherwise 0."""
 
-    def generic(self) -> "Equations":
+    def generic(self) -> "MeasurementEquations":
         """The same layout with lossless lines of like reactance, in which rank is plain to see."""
         circuit = self.circuit
         lines, buses = np.zeros(len(circuit.lines)), np.zeros(len(circuit.buses))
@@ -61,7 +61,7 @@ class Equations(ABC):
         )
 
 
-class DcEquations(Equations):
+class DcEquations(MeasurementEquations):
     ac = False
 
     def __init__(self, circuit: Circuit) -> None:
@@ -97,7 +97,7 @@ class DcEquations(Equations):
         return values, self._to_entries @ (shares * np.tile(susceptance, (3, 1)))
 
 
-class AcEquations(Equations):
+class AcEquations(MeasurementEquations):
     ac = True
 
     def __init__(self, circuit: Circuit) -> None:

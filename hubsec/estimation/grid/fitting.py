@@ -34,21 +34,21 @@ _SETTLED = 0.003  # a change in the misfit, as a share
 _NUDGE = 1e-4  # of a prior, for derivatives by differences
 
 
-class Rows(NamedTuple):
+class GridRows(NamedTuple):
     """A history: rows by meters of readings, and rows by lines that were out of service."""
 
     readings: Floats
     opened: Bools
 
-    def at(self, rows: Ints) -> "Rows":
-        return Rows(self.readings[rows], self.opened[rows])
+    def at(self, rows: Ints) -> "GridRows":
+        return GridRows(self.readings[rows], self.opened[rows])
 
 
 def improved(
     estimator: GridEstimator,
     parameters: Parameters,
     known: Calibrated,
-    rows: Rows,
+    rows: GridRows,
     rounds: int,
     *,
     noise: bool = True,
@@ -62,7 +62,7 @@ def improved(
     parameters.grouped(prior).gains[:] = max(len(rows.readings) / _GAIN_ROWS, 1.0)
     sample, stands_for = _spanning(rows.readings, _CURVATURE_ROWS)
 
-    def linearised(at: Calibrated, rows: Rows = rows) -> _Linearised:
+    def linearised(at: Calibrated, rows: GridRows = rows) -> _Linearised:
         estimator.change_circuit(at.circuit)
         return _Linearised(estimator, parameters, at, rows)
 
@@ -137,7 +137,7 @@ class _Linearised:
     """The rows' estimates, with A as a map from parameters to quantities by rows."""
 
     def __init__(
-        self, estimator: GridEstimator, parameters: Parameters, known: Calibrated, rows: Rows
+        self, estimator: GridEstimator, parameters: Parameters, known: Calibrated, rows: GridRows
     ) -> None:
         self._estimator, self._parameters = estimator, parameters
         closed, values = (

@@ -10,7 +10,7 @@ from hubsec.estimation.fitted.contradictions import describe_factor
 from hubsec.estimation.grid.accuracy import Accuracy
 from hubsec.estimation.grid.bad_data import Diagnosis, diagnose
 from hubsec.estimation.grid.channels import GridChannels
-from hubsec.estimation.grid.fitting import Rows, improved
+from hubsec.estimation.grid.fitting import GridRows, improved
 from hubsec.estimation.grid.parameters import Calibrated, Parameters
 from hubsec.estimation.grid.plausibility import Expectation, usual_of_case
 from hubsec.estimation.grid.wls import GridEstimator
@@ -69,7 +69,7 @@ def _factors(values: Floats, found: Diagnosis) -> Floats:
     return factors
 
 
-def _kept(values: Floats, found: Diagnosis) -> tuple[Rows, Ints]:
+def _kept(values: Floats, found: Diagnosis) -> tuple[GridRows, Ints]:
     """The rows that can be fitted to, without their bad readings; and their positions."""
     cut_off = found.tripped.any(axis=1) & (found.last.unobservable > found.first.unobservable).any(
         axis=1
@@ -79,7 +79,7 @@ def _kept(values: Floats, found: Diagnosis) -> tuple[Rows, Ints]:
         raise InputError(
             "no state of the case's grid fits most of its rows; check the units and signs"
         )
-    return Rows(np.where(found.bad, np.nan, values), found.tripped).at(rows), rows
+    return GridRows(np.where(found.bad, np.nan, values), found.tripped).at(rows), rows
 
 
 def fit_grid(grid: AcGrid, channels: GridChannels, nominal: Accuracy, readings: Floats) -> Fitted:
@@ -125,7 +125,7 @@ def fit_grid(grid: AcGrid, channels: GridChannels, nominal: Accuracy, readings: 
 
 
 def _far_off(
-    parameters: Parameters, known: Calibrated, channels: GridChannels, rows: Rows
+    parameters: Parameters, known: Calibrated, channels: GridChannels, rows: GridRows
 ) -> list[str]:
     """Sentences on where the history is far from the case."""
     names, lines = np.array(channels.names, object), np.array(parameters.case.lines, object)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hubsec.estimation.grid.equations import Equations
+from hubsec.estimation.grid.equations import MeasurementEquations
 from hubsec.optimize.least_squares import PINNED, SparseLeastSquares
 from hubsec.support import Bools, Floats
 
@@ -27,7 +27,7 @@ class Sight(NamedTuple):
 
 
 class Observability:
-    def __init__(self, equations: Equations, solver: SparseLeastSquares) -> None:
+    def __init__(self, equations: MeasurementEquations, solver: SparseLeastSquares) -> None:
         self._generic, self._solver = equations.generic(), solver
         self._islands = equations.circuit.islands()
         self._known: dict[bytes, Sight] = {}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hubsec.estimation.grid.wls import Fit, GridEstimator
+from hubsec.estimation.grid.wls import GridEstimator, GridFit
 from hubsec.support import Bools, Floats, Ints
 
 ZERO = 4.0  # deviations within which a reading may be no flow at all
@@ -25,7 +25,7 @@ class Explained(NamedTuple):
     rows: Ints
     opened: Bools  # by line, with those that were open before
     zeroed: Bools  # by meter, where the line is in service after all
-    fit: Fit
+    fit: GridFit
     gain: Floats  # the fall in J, if a line was opened
 
 
@@ -48,7 +48,9 @@ def _own_meters(estimator: GridEstimator, lines: Bools) -> Bools:
     return own[:, :-1]
 
 
-def fit_with(estimator: GridEstimator, readings: Floats, deviations: Floats, opened: Bools) -> Fit:
+def fit_with(
+    estimator: GridEstimator, readings: Floats, deviations: Floats, opened: Bools
+) -> GridFit:
     """Estimate with some lines out, whose own meters then tell nothing.
 
     Buses that they cut off, and that read no voltage, are dead.
@@ -66,7 +68,7 @@ def fit_with(estimator: GridEstimator, readings: Floats, deviations: Floats, ope
 
 
 def _candidates(
-    estimator: GridEstimator, readings: Floats, deviations: Floats, fit: Fit, threshold: float
+    estimator: GridEstimator, readings: Floats, deviations: Floats, fit: GridFit, threshold: float
 ) -> Floats:
     """Rows by lines: how much speaks for trying each as open; 0 for not at all."""
     circuit, own = estimator.circuit, estimator.measurements.line_meters
@@ -100,7 +102,7 @@ def explain_zeros(
     readings: Floats,
     deviations: Floats,
     opened: Bools,
-    fit: Fit,
+    fit: GridFit,
     limits: tuple[float, float],
 ) -> Explained | None:
     """Try further lines as open, in rows whose `fit` has the lines `opened`.

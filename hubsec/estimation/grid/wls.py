@@ -15,7 +15,7 @@ from scipy import sparse
 from hubsec.estimation.grid.equations import AcEquations, DcEquations
 from hubsec.estimation.grid.measurements import Measured, Measurements
 from hubsec.estimation.grid.observability import Observability
-from hubsec.optimize.least_squares import PINNED, Factor, SparseLeastSquares
+from hubsec.optimize.least_squares import PINNED, BatchFactor, SparseLeastSquares
 from hubsec.support import Bools, Floats, Ints
 from hubsec.system.circuit import Circuit
 
@@ -28,7 +28,7 @@ _UNCHECKED = 1e-6  # the share of an error that shows in its residual, below whi
 _CACHE_ENTRIES = 2**19
 
 
-class Fit(NamedTuple):
+class GridFit(NamedTuple):
     """Each has a row for each row of readings. Meters' values are in their own units."""
 
     state: Floats  # angles in radians, then voltages
@@ -41,22 +41,22 @@ class Fit(NamedTuple):
     estimates: Floats  # by meter, also where it is missing; NaN if nothing tells
     critical: Bools  # by meter
 
-    def rows(self, rows: Any) -> "Fit":
-        return Fit(*(each[rows] for each in self))
+    def rows(self, rows: Any) -> "GridFit":
+        return GridFit(*(each[rows] for each in self))
 
-    def put(self, rows: Ints, other: "Fit") -> None:
+    def put(self, rows: Ints, other: "GridFit") -> None:
         for own, new in zip(self, other, strict=True):
             own[rows] = new
 
 
-class Solution(NamedTuple):
+class GaussNewtonStep(NamedTuple):
     """The last Gauss-Newton step. Each has a column for each row."""
 
     state: Floats
     fitted: Floats  # h
     weighted: Floats  # R^-1 (z - h), with the multipliers of the zero injections
     jacobian: Floats
-    factor: Factor
+    factor: BatchFactor
     converged: Bools
 
     def arrays(self) -> tuple[Floats, ...]:
@@ -91,7 +91,7 @@ class GridEstimator:
         deviations: Floats,
         opened: Bools | None = None,
         dead: Bools | None = None,
-    ) -> Fit:
+    ) -> GridFit:
         """Estimate from rows by meters of readings, NaN where missing, and of their sigma.
 
         `opened` is rows by lines out of service, and `dead` rows by buses without voltage.
@@ -105,7 +105,7 @@ class GridEstimator:
             pieces.append(
                 self._fit(own, sigma, ~opened[rows].T, None if dead is None else dead[rows].T)
             )
-        return Fit(*(np.concatenate(each, axis=-1).T for each in zip(*pieces, strict=True)))
+        return GridFit(*(np.concatenate(each, axis=-1).T for each in zip(*pieces, strict=True)))
 
     def _start(self, measured: Measured, closed: Floats, prior: Floats) -> Floats:
         """The flat state or, if all rows have the same meters and lines, one step on from it.
@@ -126,7 +126,7 @@ class GridEstimator:
             flat + step * _LARGEST_STEP / np.abs(step).max(axis=0).clip(_LARGEST_STEP)
         )
 
-    def solve(self, measured: Measured, closed: Bools, unseen: Bools) -> Solution:
+    def solve(self, measured: Measured, closed: Bools, unseen: Bools) -> GaussNewtonStep:
         """Solve every row. One that does not converge is left at its first step."""
         with np.errstate(all="ignore"):  # a gross error can send a row anywhere
             solution, settled = self._iterate(measured, closed, unseen, _USUAL_STEPS)
@@ -148,7 +148,7 @@ class GridEstimator:
 
     def _iterate(
         self, measured: Measured, closed: Bools, unseen: Bools, steps: int
-    ) -> tuple[Solution, Bools]:
+    ) -> tuple[GaussNewtonStep, Bools]:
         """Take up to so many Gauss-Newton steps. Also returns the rows that need no more."""
         equations, solver, weights = self.equations, self.solver, measured.weights
         flat, in_service = equations.flat[:, None], np.ascontiguousarray(closed, float)
@@ -185,11 +185,13 @@ class GridEstimator:
         if self.ac:  # the equations also hold with voltages turned negative
             settled &= (state[len(state) // 2 :] > 0).all(axis=0)
         weighted = weights * (target - fitted)
-        return Solution(
+        return GaussNewtonStep(
             state + step, fitted, weighted, jacobian, factor, settled
         ), settled & ~moving
 
-    def _fit(self, readings: Floats, deviations: Floats, closed: Bools, dead: Bools | None) -> Fit:
+    def _fit(
+        self, readings: Floats, deviations: Floats, closed: Bools, dead: Bools | None
+    ) -> GridFit:
         """As `fit`, with a column for each row."""
         measurements, known = self.measurements, np.isfinite(readings)
         measured = measurements.of(readings, deviations, dead)
@@ -206,7 +208,7 @@ class GridEstimator:
             estimates = np.where(known, estimates, implied)
         misfit = measured.values - solution.fitted
         estimated = len(solution.state) - len(self.circuit.reference) - sight.unseen.sum(axis=0)
-        return Fit(
+        return GridFit(
             solution.state,
             sight.unobservable,
             solution.converged,
@@ -218,7 +220,7 @@ class GridEstimator:
             known & (measurements.to_meters(1.0, used & ~sight.critical) == 0),
         )
 
-    def by_meters(self, measured: Measured, solution: Solution) -> tuple[Floats, Floats]:
+    def by_meters(self, measured: Measured, solution: GaussNewtonStep) -> tuple[Floats, Floats]:
         """Meters by rows: each one's residual over its sigma squared, and the variance of that."""
         weights, factors = measured.weights, measured.factors
         shown = 1 - weights * self.solver.explained(solution.factor, solution.jacobian)

@@ -8,12 +8,12 @@ import numpy as np
 
 from hubsec.estimation.causes import FRESH, GATE, HISTORY, TRIGGER
 from hubsec.estimation.estimator import Estimator
-from hubsec.estimation.kalman import PATIENCE
+from hubsec.estimation.kalman import AGE, PATIENCE, SEEN, STEP_BEFORE
 from hubsec.estimation.sparse import kalman
-from hubsec.estimation.sparse.gains import AGES, Covariance, Gain, Model, ladder
-from hubsec.estimation.sparse.state_space import SparseRegime
-from hubsec.estimation.sparse.update import Room, measure_events
-from hubsec.estimation.state_space import Regime
+from hubsec.estimation.sparse.gains import AGES, Covariance, Gain, PackedModel, ladder
+from hubsec.estimation.sparse.state_space import SparseStateSpace
+from hubsec.estimation.sparse.update import SparseWorkspace, measure_events
+from hubsec.estimation.state_space import StateSpace
 from hubsec.optimize.sparse import least_change
 from hubsec.support import Floats, Memory
 
@@ -34,17 +34,19 @@ class SparseEstimator(Estimator):
     """
 
     @cached_property
-    def _ladders(self) -> dict[tuple[Regime, Regime | None], tuple[Model, list[Gain]]]:
+    def _ladders(
+        self,
+    ) -> dict[tuple[StateSpace, StateSpace | None], tuple[PackedModel, list[Gain]]]:
         return {}
 
     @cached_property
-    def _ends(self) -> dict[Regime, Covariance]:
+    def _ends(self) -> dict[StateSpace, Covariance]:
         """The covariance at which each regime settles."""
         return {}
 
-    def _regime(self, step: int) -> SparseRegime:
+    def _regime(self, step: int) -> SparseStateSpace:
         regime = self.regimes[step]
-        assert isinstance(regime, SparseRegime)
+        assert isinstance(regime, SparseStateSpace)
         return regime
 
     def start(self) -> Memory:
@@ -67,7 +69,7 @@ class SparseEstimator(Estimator):
         self, step: int, readings: Floats, memory: Memory, residuals: Floats, estimates: Floats
     ) -> int:
         regime, position = self._regime(step), memory["position"]
-        if position[1] == 0:
+        if position[AGE] == 0:
             self._enter(regime, step, memory)
         age, before = memory["gains"].tolist()
         model, gains = self._ladder(regime, self._regime(before) if before >= 0 else None)
@@ -78,19 +80,19 @@ class SparseEstimator(Estimator):
             model,
             gains[rung],
             self._noise,
-            kalman.Tracks(*(memory[name] for name in kalman.Tracks._fields)),
-            Room.of(model, gains[rung]),
-            int(position[3]),
+            kalman.LoopState(*(memory[name] for name in kalman.LoopState._fields)),
+            SparseWorkspace.of(model, gains[rung]),
+            int(position[SEEN]),
             _among(TRIGGER, _FEW_EVENTS, len(memory["events"])),
             (residuals, estimates),
         )
-        position[[1, 3]] += taken
+        position[[AGE, SEEN]] += taken
         memory["gains"][0] += taken
         return taken
 
-    def _enter(self, regime: SparseRegime, step: int, memory: Memory) -> None:
+    def _enter(self, regime: SparseStateSpace, step: int, memory: Memory) -> None:
         """Begin a dispatch step. Demands and renewables keep their relative deviations."""
-        state, (before, seen) = memory["state"], memory["position"][2:]
+        state, (before, seen) = memory["state"], memory["position"][[STEP_BEFORE, SEEN]]
         if not seen:
             memory["gains"][:] = 0, -1
         elif not np.array_equal(memory["offset"], regime.offset):
@@ -109,25 +111,27 @@ class SparseEstimator(Estimator):
         super()._recover(sample, reading, np.where(chance, 0.0, residuals), memory)
 
     def _ladder(
-        self, regime: SparseRegime, before: SparseRegime | None
-    ) -> tuple[Model, list[Gain]]:
+        self, regime: SparseStateSpace, before: SparseStateSpace | None
+    ) -> tuple[PackedModel, list[Gain]]:
         """The gains after a start, or after the regime `before`."""
         if (key := (regime, before)) not in self._ladders:
-            model = Model.of(regime, self._deviation(regime))
+            model = PackedModel.of(regime, self._deviation(regime))
             gains = ladder(regime, model, self._first_covariance(regime, before))[0]
             for gain in gains:
-                measure_events(model, gain, Room.of(model, gain))
+                measure_events(model, gain, SparseWorkspace.of(model, gain))
             if len(self._ladders) * len(regime.mean) > _KEPT_STATES:
                 del self._ladders[next(iter(self._ladders))]
             self._ladders[key] = model, gains
         return self._ladders[key]
 
-    def _first_covariance(self, regime: SparseRegime, before: SparseRegime | None) -> Covariance:
-        own = regime.spread.copy()
+    def _first_covariance(
+        self, regime: SparseStateSpace, before: SparseStateSpace | None
+    ) -> Covariance:
+        own = regime.initial_covariance.copy()
         if before is None:
             return Covariance(own, np.eye(regime.modes.shape[1]))
         if before not in self._ends:
-            model = Model.of(before, self._deviation(before))
+            model = PackedModel.of(before, self._deviation(before))
             self._ends[before] = ladder(before, model, self._first_covariance(before, None))[1]
         settled, kept = self._ends[before], before.push * regime.push != 0
         own[kept] = settled.own[kept] * (regime.push[kept] / before.push[kept]) ** 2
@@ -147,8 +151,8 @@ class SparseEstimator(Estimator):
         return {"sparse_regimes": [self._regime(k).stored() for k in range(len(self.regimes))]}
 
     @staticmethod
-    def _restored_regimes(stored: dict[str, Any], meters: int) -> list[Regime]:
-        regimes = [SparseRegime.restore(each, meters) for each in stored["sparse_regimes"]]
+    def _restored_regimes(stored: dict[str, Any], meters: int) -> list[StateSpace]:
+        regimes = [SparseStateSpace.restore(each, meters) for each in stored["sparse_regimes"]]
         if len({(r.events.shape, r.modes.shape, r.drive.shape) for r in regimes}) != 1:
             raise ValueError("the estimator's regimes differ in size")
         return list(regimes)

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hubsec.estimation.sparse.state_space import SparseRegime
+from hubsec.estimation.sparse.state_space import SparseStateSpace
 from hubsec.optimize.sparse import Entries, Factor, least_change, own_reactions
 from hubsec.support import Floats, Ints
 
@@ -37,7 +37,7 @@ class Covariance(NamedTuple):
     modes: Floats  # K
 
 
-class Model(NamedTuple):
+class PackedModel(NamedTuple):
     """A regime, as the compiled loop takes it."""
 
     offset: Floats
@@ -53,8 +53,8 @@ class Model(NamedTuple):
     regulation: Factor
 
     @classmethod
-    def of(cls, regime: SparseRegime, deviation: Floats) -> "Model":
-        observe = sparse.coo_array(regime.observe)
+    def of(cls, regime: SparseStateSpace, deviation: Floats) -> "PackedModel":
+        observe = sparse.coo_array(regime.observation)
         states, ratios = np.zeros(len(deviation), dtype=np.uint32), np.zeros(len(deviation))
         states[observe.row], ratios[observe.row] = observe.col, observe.data
         return cls(
@@ -84,7 +84,7 @@ class Gain(NamedTuple):
     mode_changes: Floats  # what each adds to the change in the state
 
 
-def _given_balance(regime: SparseRegime, variance: Floats) -> tuple[Factor, Floats, Floats]:
+def _given_balance(regime: SparseStateSpace, variance: Floats) -> tuple[Factor, Floats, Floats]:
     """For independent flows: the factor, its slack, and their variances given the balance."""
     slack = regime.imbalance + _ROUNDING * (regime.balance.power(2) @ variance)
     slack[slack == 0] = 1.0  # a row in which nothing can move
@@ -93,26 +93,26 @@ def _given_balance(regime: SparseRegime, variance: Floats) -> tuple[Factor, Floa
     return factor, slack, variance * np.clip(left, _ROUNDING, 1.0)
 
 
-def _with_lines(regime: SparseRegime, own: Floats) -> Floats:
+def _with_lines(regime: SparseStateSpace, own: Floats) -> Floats:
     flows = len(own) - len(regime.drive)
     return own + regime.lines * _UNBOUNDED * (own[:flows].sum() + regime.imbalance.sum())
 
 
-def _widened(regime: SparseRegime, own: Floats) -> Floats:
+def _widened(regime: SparseStateSpace, own: Floats) -> Floats:
     """The balance narrows a prior, by half for a demand with one source. This makes up for it."""
     narrowed = _given_balance(regime, _with_lines(regime, own))[2]
     return own * np.clip(own / np.where(own > 0, narrowed, 1.0), 1.0, _MOST_WIDENING)
 
 
-def _information(regime: SparseRegime, metered: Floats) -> Floats:
+def _information(regime: SparseStateSpace, metered: Floats) -> Floats:
     """What one sample of all meters tells of each flow, beyond what the balance does.
 
     A line's meter tells much of a demand if the demands beside it are known. But they drift too,
     so it is reckoned with each of them anywhere in its usual spread.
     """
     prior, moving, information = (
-        _with_lines(regime, regime.spread),
-        regime.spread > 0,
+        _with_lines(regime, regime.initial_covariance),
+        regime.initial_covariance > 0,
         metered.copy(),
     )
     before = _given_balance(regime, prior)[2][moving]
@@ -121,13 +121,15 @@ def _information(regime: SparseRegime, metered: Floats) -> Floats:
     return information
 
 
-def ladder(regime: SparseRegime, model: Model, start: Covariance) -> tuple[list[Gain], Covariance]:
+def ladder(
+    regime: SparseStateSpace, model: PackedModel, start: Covariance
+) -> tuple[list[Gain], Covariance]:
     """The gain at each of `AGES`, and the covariance at the last.
 
     The events' entries of `inverse_lengths` are left at 1, for `update.measure_events`.
     """
     readout, states, meters = model.ratios / model.deviation, model.states, len(model.states)
-    observe = sparse.diags_array(1 / model.deviation) @ regime.observe
+    observe = sparse.diags_array(1 / model.deviation) @ regime.observation
     metered = observe.power(2).sum(axis=0)
     decay, identity = float(regime.decay[0]), np.eye(regime.modes.shape[1])
     (own, modes), gains = start, []
@@ -152,7 +154,7 @@ def ladder(regime: SparseRegime, model: Model, start: Covariance) -> tuple[list[
         gains.append(Gain(readout, variance, factor, noise_share, inverse_lengths, *per_mode))
 
         for _ in range(samples):
-            own = regime.decay**2 * own / (1 + information * own) + regime.noise
+            own = regime.decay**2 * own / (1 + information * own) + regime.process_noise
             modes = np.linalg.solve(identity + modes @ mode_information, modes)
             modes = decay**2 * modes + (1 - decay**2) * identity
     return gains, Covariance(own, modes)

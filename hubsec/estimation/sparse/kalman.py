@@ -21,9 +21,9 @@ from hubsec.estimation.causes import (
     begin_event,
     follow_event,
 )
-from hubsec.estimation.kalman import PATIENCE
-from hubsec.estimation.sparse.gains import Gain, Model
-from hubsec.estimation.sparse.update import Room, explain, update
+from hubsec.estimation.kalman import is_overdue
+from hubsec.estimation.sparse.gains import Gain, PackedModel
+from hubsec.estimation.sparse.update import SparseWorkspace, explain, update
 from hubsec.optimize.lanes import kernel
 from hubsec.optimize.sparse import inner
 from hubsec.support import Bools, Floats, Ints
@@ -36,7 +36,7 @@ _TOGETHER = 0.7  # meters this close to the furthest one are left out with it
 _BENEFIT_OF_DOUBT = 4.0
 
 
-class Tracks(NamedTuple):
+class LoopState(NamedTuple):
     """What the loop carries from sample to sample."""
 
     state: Floats
@@ -47,7 +47,7 @@ class Tracks(NamedTuple):
 
 
 @inner
-def _predict(model: Model, state: Floats) -> None:
+def _predict(model: PackedModel, state: Floats) -> None:
     first = len(state) - len(model.drive)
     for i in range(len(state)):
         state[i] *= model.decay[i]
@@ -132,18 +132,18 @@ def _gate(fit: Floats, noise_share: Floats, ridge: Floats) -> bool:
 @njit(cache=True, no_cfunc_wrapper=True)
 def run(
     readings: Floats,
-    model: Model,
+    model: PackedModel,
     gain: Gain,
     noise: tuple[float, Floats],
-    tracks: Tracks,
-    room: Room,
+    tracks: LoopState,
+    room: SparseWorkspace,
     seen: int,
     trigger: float,
     out: tuple[Floats, Floats],
 ) -> int:
     """Filter consecutive samples at one gain, filling residuals and estimated readings.
 
-    Returns the number of samples taken. It stops early when `stuck[0]` reaches `stuck[1]`.
+    Returns the number of samples taken. It stops early when a check for divergence is due.
     """
     state, events, sums, stuck, distrusted = tracks
     fit, ridge, sizes = room.fit, room.ridge, room.sizes
@@ -194,8 +194,6 @@ def run(
                 else:
                     residual[cause] = 0.0 if np.isnan(reading[cause]) else sizes[cause] + fit[cause]
                 ridge[cause] = sizes[cause] = 0.0
-        stuck[0] = stuck[0] + 1 if gated else max(min(stuck[0], PATIENCE) - 4, 0)
-        stuck[1] = stuck[1] if stuck[0] else PATIENCE
-        if stuck[0] >= stuck[1]:
+        if is_overdue(stuck, gated):
             return t + 1
     return len(readings)

@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hubsec.estimation.state_space import Regime
+from hubsec.estimation.state_space import StateSpace, stored_name
 from hubsec.formats.archive import shaped
 from hubsec.optimize.sparse import Matrix
 from hubsec.support import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class SparseRegime(Regime):
+class SparseStateSpace(StateSpace):
     """The state is each flow's departure from schedule, then the store levels.
 
-    `observe`, `inflow` and `events` are sparse, and each meter reads one entry of the state.
+    `observation`, `inflow` and `events` are sparse, and each meter reads one entry of the state.
     The state keeps `balance @ state = 0`, to within the variance `imbalance` in each row.
 
-    `noise` and `spread` hold only the diagonals of the covariances. They are 0 for the `lines`,
-    which follow from the balance. What many flows have in common is in the columns of `modes`,
+    Of Q and P0 it holds only the diagonals. They are 0 for the `lines`, which follow from the
+    balance. What many flows have in common is in the columns of `modes`,
     each of which is multiplied by a drift with a variance of 1.
 
     An event leaves gaps in the balance, which the plant closes by the least change with these
@@ -37,30 +37,34 @@ class SparseRegime(Regime):
     push: Floats
 
     def stored(self) -> dict[str, Any]:
-        found = {field.name: getattr(self, field.name) for field in fields(self)}
+        found = {stored_name(field.name): getattr(self, field.name) for field in fields(self)}
         return {name: _stored(v) if sparse.issparse(v) else v for name, v in found.items()}
 
     @classmethod
-    def restore(cls, stored: dict[str, Any], meters: int) -> "SparseRegime":
+    def restore(cls, stored: dict[str, Any], meters: int) -> "SparseStateSpace":
         states, stores, rows = (len(stored[name]) for name in ("mean", "drive", "slack"))
         arrays = {
             "offset": shaped(stored["offset"], meters),
             "modes": shaped(stored["modes"], states, -1),
-            "observe": _restored(stored["observe"], meters, states),
+            "observation": _restored(stored["observe"], meters, states),
             "inflow": _restored(stored["inflow"], stores, states),
             "events": _restored(stored["events"], -1, states),
             "balance": _restored(stored["balance"], rows, states),
         }
-        for length, names in (
-            (states, ("decay", "noise", "mean", "spread", "lines", "weight", "push")),
+        for length, group in (
+            (
+                states,
+                ("decay", "process_noise", "mean", "initial_covariance", "lines", "weight", "push"),
+            ),
             (stores, ("drive", "capacity")),
             (rows, ("imbalance", "slack")),
         ):
-            arrays |= {name: shaped(stored[name], length) for name in names}
-        variances = (arrays[name] for name in ("noise", "spread", "weight", "imbalance"))
+            arrays |= {name: shaped(stored[stored_name(name)], length) for name in group}
+        names = "process_noise", "initial_covariance", "weight", "imbalance"
+        variances = (arrays[name] for name in names)
         if stores >= states or arrays["slack"].min() <= 0 or min(v.min() for v in variances) < 0:
             raise ValueError("the estimator's sizes or variances do not fit")
-        if np.diff(arrays["observe"].indptr).max() > 1:
+        if np.diff(arrays["observation"].indptr).max() > 1:
             raise ValueError("a meter reads more than one flow")
         return cls(**arrays)
 

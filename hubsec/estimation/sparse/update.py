@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from hubsec.estimation.sparse.gains import Gain, Model
+from hubsec.estimation.sparse.gains import Gain, PackedModel
 from hubsec.optimize.sparse import inner, reaction
 from hubsec.support import Floats
 
@@ -18,7 +18,7 @@ _TOLERANCE = 0.02  # deviations that may be left of a cause
 _MOST_STEPS = 40
 
 
-class Room(NamedTuple):
+class SparseWorkspace(NamedTuple):
     """Working vectors. Between samples, `ridge` and `sizes` are 0."""
 
     innovations: Floats  # in noise deviations; an update turns them into its residuals
@@ -35,7 +35,7 @@ class Room(NamedTuple):
     modes: Floats
 
     @classmethod
-    def of(cls, model: Model, gain: Gain) -> "Room":
+    def of(cls, model: PackedModel, gain: Gain) -> "SparseWorkspace":
         meters, causes, states = len(model.offset), len(gain.inverse_lengths), len(model.decay)
         lengths = (meters, causes + states, causes, causes, causes, causes + states)
         others = (states, states, states, states, len(gain.factor.place), len(gain.mode_weights))
@@ -43,7 +43,7 @@ class Room(NamedTuple):
 
 
 @inner
-def update(model: Model, gain: Gain, room: Room, fit: Floats) -> None:
+def update(model: PackedModel, gain: Gain, room: SparseWorkspace, fit: Floats) -> None:
     """Fill `fit` from `room.innovations`, by the equations in `gains`."""
     left, flows, reactions, modes = room.innovations, room.flows, room.reactions, room.modes
     states, readout, variance = model.states, gain.readout, gain.variance
@@ -90,7 +90,7 @@ def update(model: Model, gain: Gain, room: Room, fit: Floats) -> None:
 
 
 @inner
-def _try_direction(model: Model, gain: Gain, room: Room) -> None:
+def _try_direction(model: PackedModel, gain: Gain, room: SparseWorkspace) -> None:
     """Fill `room.effect` and `room.jump` for causes of the sizes in `room.direction`."""
     direction, jump, meters = room.direction, room.jump, len(model.offset)
     events, pushed, pushes = model.events
@@ -112,12 +112,13 @@ def _try_direction(model: Model, gain: Gain, room: Room) -> None:
 
 
 @inner
-def explain(model: Model, gain: Gain, room: Room) -> None:
+def explain(model: PackedModel, gain: Gain, room: SparseWorkspace) -> None:
     """Fit the causes' sizes by conjugate gradients, and take them out of `room.fit`.
 
     Directions are of unit length and mostly near orthogonal, so a few steps do.
     """
-    fit, ridge, sizes, direction, effect = room[1:6]
+    fit, ridge, sizes = room.fit, room.ridge, room.sizes
+    direction, effect = room.direction, room.effect
     causes, last = len(ridge), 0.0
     change = fit[causes:]
     for _ in range(_MOST_STEPS):
@@ -147,7 +148,7 @@ def explain(model: Model, gain: Gain, room: Room) -> None:
 
 
 @njit(cache=True, no_cfunc_wrapper=True)
-def measure_events(model: Model, gain: Gain, room: Room) -> None:
+def measure_events(model: PackedModel, gain: Gain, room: SparseWorkspace) -> None:
     """Set the events' `inverse_lengths`, which must be 1. One that no meter shows gets 0."""
     for cause in range(len(model.offset), len(gain.inverse_lengths)):
         room.direction[cause] = 1.0

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from hubsec.errors import InputError, counted, located, some, suggest
 from hubsec.evaluation.datasets.manifest import SPLITS, Manifest, episode_prefix
 from hubsec.formats.files import reading
-from hubsec.formats.tables.cells import HEAD_ROWS, Block, Cells
+from hubsec.formats.tables.cells import HEAD_ROWS, Block, CellReader
 from hubsec.formats.tables.options import TableOptions
 from hubsec.formats.tables.sources import Paths, find_sources, place_of
 from hubsec.support import Bools, Floats, Ints
@@ -203,7 +203,7 @@ class UserAlarms:
 def _opened(paths: Paths) -> Iterator[_Table]:
     for source in find_sources(paths)[0]:
         with located(source.name):
-            cells = Cells(source, TableOptions())
+            cells = CellReader(source, TableOptions())
             cells.first()  # a Parquet file's header is known from then on
             yield _Table(source.name, cells.header, cells.blocks())
 

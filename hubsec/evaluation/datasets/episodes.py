@@ -19,7 +19,7 @@ from hubsec.support import DAY_S, Bools, Floats, generator, track
 from hubsec.system.stream import Stream
 
 
-class Rows(NamedTuple):
+class EpisodeRows(NamedTuple):
     """Consecutive rows of an episode. `falsified` is rows by meters."""
 
     readings: Stream
@@ -40,7 +40,7 @@ class Onset(NamedTuple):
 class Episode(NamedTuple):
     """One unbroken run of the plant, on which a detector starts afresh."""
 
-    pieces: Iterable[Rows]
+    pieces: Iterable[EpisodeRows]
     onset: Onset | None = None
 
 
@@ -138,7 +138,7 @@ class Simulator:
         reported: Floats | None = None,
         injection: Injection | None = None,
         first_row: int = 0,
-    ) -> Rows:
+    ) -> EpisodeRows:
         """Label what is `reported` in place of the `honest` readings, and take its residuals."""
         attacked, falsified = np.zeros(len(honest), bool), np.zeros(honest.values.shape, bool)
         if reported is None:
@@ -150,7 +150,7 @@ class Simulator:
         # The residuals are those of the readings as they are stored, in single precision.
         stored = Stream(honest.time, honest.channels, reported.astype(np.float32).astype(float))
         residuals = observer.observe(stored.select(self._model.channels)).residuals
-        return Rows(stored, residuals, attacked, falsified)
+        return EpisodeRows(stored, residuals, attacked, falsified)
 
     def _names(self, injection: Injection) -> tuple[str, ...]:
         return tuple(compress(self._plant.meters.names, injection.falsified))

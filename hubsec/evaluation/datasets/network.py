@@ -12,7 +12,9 @@ from hubsec.system.circuit import REACTIVE
 from hubsec.system.grid import BASE_MW
 from hubsec.system.metering import amount_unit, meter_points
 from hubsec.system.network import Network
-from hubsec.system.parts import Demand, Line, Store, Unit
+from hubsec.system.parts import Branch, Load, Storage, Unit
+
+_KINDS = {Load: "demand", Unit: "unit", Storage: "store", Branch: "line"}
 
 
 def network_tables(environment: Environment, model: ResidualModel) -> dict[str, pd.DataFrame]:
@@ -39,9 +41,9 @@ def network_tables(environment: Environment, model: ResidualModel) -> dict[str, 
     }
 
 
-def _node_name(part: Demand | Unit | Store) -> str:
+def _node_name(part: Load | Unit | Storage) -> str:
     """A device may be called as a bus is, so its node says what it is, as in "unit:hub.chp"."""
-    return f"{type(part).__name__.lower()}:{part.name}"
+    return f"{_KINDS[type(part)]}:{part.name}"
 
 
 def _nodes(network: Network) -> pd.DataFrame:
@@ -98,8 +100,8 @@ def _meters(environment: Environment, network: Network, edges: pd.DataFrame) -> 
     }
     places: dict[str, tuple[str, int | None]] = {}
     for point in meter_points(network):
-        kind = type(point.part).__name__.lower()
-        if isinstance(point.part, Line) and not point.part.electric:
+        kind = _KINDS[type(point.part)]
+        if isinstance(point.part, Branch) and not point.part.electric:
             kind = "pipe"
         places[point.name] = point.node, edge_of[kind, point.part.name, point.node]
     if environment.physics == "ac":

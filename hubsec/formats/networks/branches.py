@@ -13,7 +13,7 @@ K = TypeVar("K", bound=Hashable)
 
 
 @dataclass(frozen=True)
-class Branch:
+class PiSection:
     """A pi section, per unit on 100 MW, behind an ideal transformer at its start.
 
     Half of the `shunt` admittance is at each end. `dc_reactance` is by default x times the tap.
@@ -29,7 +29,7 @@ class Branch:
     rating_mw: float = math.inf
     dc_reactance: float | None = None
 
-    def from_t_model(self) -> "Branch":
+    def from_t_model(self) -> "PiSection":
         """The same two-port, if `shunt` really sits between two halves of the impedance."""
         factor = 1 + self.impedance * self.shunt / 4  # the star-delta transform
         return replace(self, impedance=self.impedance * factor, shunt=self.shunt / factor)

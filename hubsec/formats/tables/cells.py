@@ -21,7 +21,7 @@ from hubsec.errors import InputError, some, suggest
 from hubsec.formats.archive import check_unpacked_size
 from hubsec.formats.files import detect_encoding
 from hubsec.formats.tables.options import TableOptions
-from hubsec.formats.tables.sources import NoReadingsError, Source
+from hubsec.formats.tables.sources import NoReadingsError, TableBytes
 from hubsec.support import Bools, Ints
 
 MOST_COLUMNS = 20_000
@@ -74,13 +74,13 @@ class Block:
         return Block(self.lines[keep], [column.filter(pa.array(keep)) for column in self.columns])
 
 
-class Cells:
+class CellReader:
     """A CSV, xlsx or Parquet file, recognised by its content. It can be read more than once.
 
     Up to `kept_bytes` of its cells stay in memory, so that they are split only once.
     """
 
-    def __init__(self, source: Source, options: TableOptions, kept_bytes: int = 0) -> None:
+    def __init__(self, source: TableBytes, options: TableOptions, kept_bytes: int = 0) -> None:
         self.name, self.listed = source.name, source.listed
         self.notes: list[str] = []
         self.separator: str | None = None

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
-from hubsec.formats.tables.clock.clock import Clock
+from hubsec.formats.tables.clock.clock import CommonClock
 from hubsec.formats.tables.options import TableOptions
 from hubsec.system.stream import channel_key
 
@@ -18,7 +18,7 @@ class Conventions:
     zone: str | None = None  # in which times with an offset are shown, and the day is counted
     missing: tuple[str, ...] = ()
     units: Mapping[str, str] = field(default_factory=dict)  # by channel key
-    clock: Clock | None = None
+    clock: CommonClock | None = None
     timeless: bool = False  # the file had no time column
     recorded: bool = True  # or else nothing is known of a training file
     # A model has these three anyway, so they are not stored again.
@@ -53,7 +53,7 @@ class Conventions:
             checked.tz,
             checked.missing,
             {str(name): str(unit) for name, unit in stored["units"].items()},
-            stored["clock"] and Clock.restore(stored["clock"]),
+            stored["clock"] and CommonClock.restore(stored["clock"]),
             bool(stored["timeless"]),
             bool(stored["recorded"]),
         )

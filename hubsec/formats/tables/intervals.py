@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hubsec.errors import InputError
-from hubsec.formats.tables.cells import HEAD_ROWS, Block, Cells
+from hubsec.formats.tables.cells import HEAD_ROWS, Block, CellReader
 from hubsec.formats.tables.columns.labels import Label
 from hubsec.formats.tables.columns.values import are_numbers, as_number, count_cells, is_number
 from hubsec.formats.tables.conventions import Conventions
@@ -45,7 +45,7 @@ def read_intervals(
     kept = ("tz", "date_order", "attack_value", "normal_value")
     options = TableOptions.parse({key: getattr(options, key) for key in kept})
     sources, _ = find_sources(path)
-    cells = Cells(sources[0], options)
+    cells = CellReader(sources[0], options)
     block, head = _listing(cells)
     start, end = _bounds(head)
     duration = next((c for c, name in enumerate(head.names) if _DURATION_NAME.search(name)), None)
@@ -82,7 +82,7 @@ def read_intervals(
     return as_index(starts, zone), as_index(ends, zone), None
 
 
-def _listing(cells: Cells) -> tuple[Block, Head]:
+def _listing(cells: CellReader) -> tuple[Block, Head]:
     """The rows from the first that has a time, and their head under the names above them."""
     blocks = list(cells.blocks())
     width = max((len(block.columns) for block in blocks), default=0)
@@ -146,7 +146,7 @@ def _completed(ends: Ints, starts: Ints, start: TimeColumns, end: TimeColumns, r
 def _durations(rows: Block, column: int, name: str) -> Ints:
     found = []
     for line, cell in zip(rows.lines.tolist(), rows.text(column).to_pylist(), strict=True):
-        text: Any = cell + ":00" * (cell.count(":") == 1)
+        text: Any = cell + (":00" if cell.count(":") == 1 else "")
         if not np.isnan(number := as_number(cell)):
             scale, _, unit = stamps.numeric_unit(name, 0.0, default=None)
             if not unit:

@@ -137,4 +137,6 @@ def _notes(tables: Sequence[Tracks], groups: dict[str, list[_Piece]]) -> list[st
         note if len(names) == len(tables) else f"{some(names, 2)}: {note}"
         for note, names in origins.items()
     ]
-    return notes + own[:20] + [f"and {len(own) - 20:,} more notes like these"] * (len(own) > 20)
+    if len(own) > 20:
+        own = [*own[:20], f"and {len(own) - 20:,} more notes like these"]
+    return notes + own

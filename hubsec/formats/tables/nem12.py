@@ -62,10 +62,12 @@ def read_nem12(blocks: Iterable[Block], name: str, zone: str | None) -> list[Tra
                 except (ValueError, IndexError):
                     raise InputError(f"this {row[0]} record is damaged") from None
     notes = ["NEM12, in market time (UTC+10); each value is stamped with its interval's start"]
-    notes += [f"{revised:,} days come again, and the later version stands"] * bool(revised)
-    notes += [f"{estimated:,} days are estimated or substituted, and are kept"] * bool(estimated)
+    if revised:
+        notes.append(f"{revised:,} days come again, and the later version stands")
+    if estimated:
+        notes.append(f"{estimated:,} days are estimated or substituted, and are kept")
     tables = [
-        _table(name, f"{point} " * (len(points) > 1), registers, zone, notes)
+        _table(name, (f"{point} " if len(points) > 1 else ""), registers, zone, notes)
         for point, registers in points.items()
     ]
     if not any(table.channels for table in tables):

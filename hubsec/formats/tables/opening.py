@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from hubsec.errors import InputError, located, some
 from hubsec.formats.files import reading
-from hubsec.formats.tables.cells import Cells
+from hubsec.formats.tables.cells import CellReader
 from hubsec.formats.tables.clock.tracks import Tracks
 from hubsec.formats.tables.columns.decimals import settle_marks, shown_mark
 from hubsec.formats.tables.columns.roles import assign_roles
@@ -13,7 +13,7 @@ from hubsec.formats.tables.nem12 import is_nem12, read_nem12
 from hubsec.formats.tables.options import TableOptions
 from hubsec.formats.tables.part import Part
 from hubsec.formats.tables.sections import survey_file
-from hubsec.formats.tables.sources import NoReadingsError, Paths, Source, find_sources
+from hubsec.formats.tables.sources import NoReadingsError, Paths, TableBytes, find_sources
 from hubsec.formats.tables.survey import Survey, settle_order
 from hubsec.support import Ints
 
@@ -49,7 +49,7 @@ def open_tables(
     for source in sources:
         with reading(source.name):
             try:
-                cells = Cells(source, options, _KEPT_BYTES // len(sources) if whole else 0)
+                cells = CellReader(source, options, _KEPT_BYTES // len(sources) if whole else 0)
                 if is_nem12(cells.first()):
                     opened.ready += read_nem12(cells.blocks(), source.name, options.tz)
                     continue
@@ -86,7 +86,7 @@ def open_tables(
     return opened
 
 
-def _name(source: Source, survey: Survey, surveys: list[Survey]) -> str:
+def _name(source: TableBytes, survey: Survey, surveys: list[Survey]) -> str:
     """What tells a table from the others: its file, and its time column's name or its line."""
     if len(surveys) == 1:
         return source.name

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from hubsec.formats.tables.cells import Block, Cells
+from hubsec.formats.tables.cells import Block, CellReader
 from hubsec.formats.tables.clock.inference import is_sparse
 from hubsec.formats.tables.columns.helpers import is_identifier_name
 from hubsec.formats.tables.columns.roles import Roles
@@ -17,7 +17,7 @@ from hubsec.formats.tables.columns.tags import (
     METER_NAME,
     TAG_NAME,
     VALUE_NAME,
-    Candidate,
+    CodedColumn,
     choose_tags,
 )
 from hubsec.formats.tables.columns.units import UNIT_COLUMN
@@ -62,7 +62,7 @@ class Part:
     """One header and one time column of a file, with the roles of the columns under them."""
 
     name: str
-    cells: Cells
+    cells: CellReader
     survey: Survey
     roles: Roles
     times: Ints  # in file order
@@ -137,7 +137,7 @@ class Part:
             {column.index: Coded.of(pieces) for column, pieces in units.items()},
         )
 
-    def tags(self, times: Ints, content: Content) -> list[Candidate]:
+    def tags(self, times: Ints, content: Content) -> list[CodedColumn]:
         """The columns that name the channel: the user's, those that part the rows, or by name."""
         roles, candidates = self.roles, list(self._candidates(content))
         if roles.tag:
@@ -157,7 +157,7 @@ class Part:
             named = [each for each in several if METER_NAME.match(each.name)]
         return sorted(named, key=lambda each: -len(each.words))[:1]
 
-    def _candidates(self, content: Content) -> Iterator[Candidate]:
+    def _candidates(self, content: Content) -> Iterator[CodedColumn]:
         roles, abbreviations = self.roles, zones.offsets_h(None)
         for column in filter(None, (*roles.texts, *roles.helpers, roles.tag)):
             if column.index in content.texts:
@@ -165,14 +165,14 @@ class Part:
                 if column is roles.tag or not all(word.lower() in abbreviations for word in words):
                     known = any(map(self.usual.knows, words[:1000]))
                     name = column.name or f"column {column.index + 1}"
-                    yield Candidate(column.index, name, codes, words, not column.words, known)
+                    yield CodedColumn(column.index, name, codes, words, not column.words, known)
         for column, values in zip(roles.channels, content.values.T, strict=True):
             head = values[:100]
             if np.isfinite(head).all() and not (head % 1).any() and not column.is_status:
                 codes, numbers = pd.factorize(values)
                 if codes.min() >= 0 and np.isfinite(numbers).all() and not (numbers % 1).any():
                     words = [f"{number:.0f}" for number in numbers[: len(values) // 2 + 21]]
-                    yield Candidate(column.index, column.name, codes, words, True)
+                    yield CodedColumn(column.index, column.name, codes, words, True)
 
     def slots(self) -> dict[int, int]:
         """If the channels are the times of a day, their microseconds into it, by position."""

@@ -10,10 +10,10 @@ import pandas as pd
 from hubsec.errors import InputError, counted
 from hubsec.formats.files import reading
 from hubsec.formats.tables.clock import tabulating
-from hubsec.formats.tables.clock.clock import Clock
+from hubsec.formats.tables.clock.clock import CommonClock
 from hubsec.formats.tables.clock.inference import infer_clock
 from hubsec.formats.tables.clock.pace import alike
-from hubsec.formats.tables.clock.sampler import MOST_CELLS, Sampler
+from hubsec.formats.tables.clock.sampler import MOST_CELLS, SampleAndHold
 from hubsec.formats.tables.clock.tracks import Track, Tracks
 from hubsec.formats.tables.columns.sentinels import Sentinels
 from hubsec.formats.tables.conventions import Conventions
@@ -187,7 +187,7 @@ class TableFile:
         clock = self._clock(found)
         room = _CELLS_PER_READING * (30 if self._step_s else 1)
         most = _SMALL_TABLE_CELLS + room * sum(len(track.values) for track in tracks.values())
-        sampler = Sampler(clock or Clock(None), list(tracks), min(most, MOST_CELLS))
+        sampler = SampleAndHold(clock or CommonClock(None), list(tracks), min(most, MOST_CELLS))
         if self.carried and clock:
             sampler.resume(self.carried)
         marks = found.labels
@@ -207,7 +207,7 @@ class TableFile:
         notes += tabulating.held_note(list(tracks), rows) + _clock_notes(time)
         return self._described(table, notes, found.zone, found.units, clock)
 
-    def _clock(self, found: Tracks) -> Clock | None:
+    def _clock(self, found: Tracks) -> CommonClock | None:
         if not self.has_time:
             return None
         first = np.concatenate([track.times_us[:1] for track in found.channels.values()])
@@ -221,7 +221,7 @@ class TableFile:
         notes: list[str],
         zone: str | None,
         units: Mapping[str, str],
-        clock: Clock | None,
+        clock: CommonClock | None,
     ) -> MeterTable:
         conventions = Conventions(
             self._opened.decimal,

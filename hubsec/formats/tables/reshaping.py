@@ -11,7 +11,7 @@ from hubsec.formats.tables.clock.tracks import Track, Tracks
 from hubsec.formats.tables.columns.labels import Label, is_label
 from hubsec.formats.tables.columns.roles import needs_codes
 from hubsec.formats.tables.columns.sentinels import Sentinels
-from hubsec.formats.tables.columns.tags import VALUE_NAME, Candidate, combined
+from hubsec.formats.tables.columns.tags import VALUE_NAME, CodedColumn, combined
 from hubsec.formats.tables.columns.units import common_unit, factor
 from hubsec.formats.tables.columns.values import count_cells
 from hubsec.formats.tables.options import TableOptions
@@ -45,7 +45,7 @@ class _Reshaper:
     def __init__(self, part: Part, options: TableOptions) -> None:
         self._part, self._options, self._notes = part, options, part.notes()
         content = part.content(part.blocks())
-        self._tags: list[Candidate] = part.tags(part.times, content)
+        self._tags: list[CodedColumn] = part.tags(part.times, content)
         content.values[content.bad] = BAD
         self._content, self._times, self._values = content, part.times, content.values
         self._rows: Ints = np.arange(len(part.times))  # of the content
@@ -92,7 +92,7 @@ class _Reshaper:
             self._times, self._values = self._times[~unwanted], self._values[~unwanted]
             self._rows, self._groups = self._rows[~unwanted], self._groups[~unwanted]
 
-    def _marked(self, text: Coded | Candidate, pattern: re.Pattern[str]) -> Bools:
+    def _marked(self, text: Coded | CodedColumn, pattern: re.Pattern[str]) -> Bools:
         matches = np.array([pattern.fullmatch(word) is not None for word in text.words])
         return np.asarray(matches[text.codes[self._rows]])
 
@@ -132,7 +132,8 @@ class _Reshaper:
             return
         left = [column.name for column in self._columns if column not in slots]
         self._notes.append(f"one row per day, with {len(kept)} times of day as columns")
-        self._notes += [f"columns that are no time of day, left out: {some(left)}"] * bool(left)
+        if left:
+            self._notes.append(f"columns that are no time of day, left out: {some(left)}")
         offsets = np.array([slots[self._columns[k]] for k in kept])
         self._times = (self._times[:, None] + offsets).ravel()
         self._rows, self._groups = (np.repeat(x, len(kept)) for x in (self._rows, self._groups))
@@ -151,7 +152,8 @@ class _Reshaper:
         if main and np.isfinite(self._values[:, main]).sum(axis=1).max() <= 1:
             # Some historians have a value column for each type, of which a row fills one.
             others = [name for k, name in enumerate(names) if k not in main]
-            self._notes += [f"columns beside the value, left out: {some(others)}"] * bool(others)
+            if others:
+                self._notes.append(f"columns beside the value, left out: {some(others)}")
             self._values[:, main[0]] = np.fmax.reduce(self._values[:, main], axis=1)
             self._keep_columns(main[:1])
             return
@@ -256,4 +258,5 @@ class _Reshaper:
                 found.labels = found.labels or Track(times, label.read(cells))
                 names.append(name)
                 del found.channels[name]
-        self._notes += [f"labels, never used as channels: {some(names)}"] * bool(names)
+        if names:
+            self._notes.append(f"labels, never used as channels: {some(names)}")

@@ -7,7 +7,7 @@ from itertools import chain
 import numpy as np
 
 from hubsec.errors import InputError, counted, some
-from hubsec.formats.tables.cells import HEAD_ROWS, Block, Cells
+from hubsec.formats.tables.cells import HEAD_ROWS, Block, CellReader
 from hubsec.formats.tables.columns.values import is_number
 from hubsec.formats.tables.conventions import Conventions
 from hubsec.formats.tables.layout import Layout, detect_layouts, header_cells, is_header
@@ -64,14 +64,14 @@ class _Section:
 
 
 def survey_file(
-    cells: Cells, options: TableOptions, usual: Conventions, need_time: bool
+    cells: CellReader, options: TableOptions, usual: Conventions, need_time: bool
 ) -> list[Survey]:
     """Return a survey for each different header, and for each time column under it."""
     return _Splitter(cells, options, usual).run(need_time)
 
 
 class _Splitter:
-    def __init__(self, cells: Cells, options: TableOptions, usual: Conventions) -> None:
+    def __init__(self, cells: CellReader, options: TableOptions, usual: Conventions) -> None:
         self._cells, self._options, self._usual = cells, options, usual
         self._blocks: Iterator[Block] = cells.blocks()
         self._sections: dict[tuple[str, ...], _Section] = {}

@@ -30,7 +30,7 @@ class NoReadingsError(InputError):
 
 
 @dataclass(frozen=True)
-class Source:
+class TableBytes:
     """One table's bytes. `name` is empty if the caller's own name for the data says it all."""
 
     name: str
@@ -38,7 +38,7 @@ class Source:
     listed: bool = False  # found in a folder or an archive, and not named by the user
 
     @classmethod
-    def of(cls, path: Path, name: str = "", listed: bool = False) -> "Source":
+    def of(cls, path: Path, name: str = "", listed: bool = False) -> "TableBytes":
         # A pipe can be read only once.
         return cls(name, path if path.is_file() else path.read_bytes(), listed)
 
@@ -58,17 +58,18 @@ def place_of(data: Paths) -> str:
     return os.fspath(data[0]) if len(data) == 1 else f"the {len(data)} files"
 
 
-def find_sources(data: Paths) -> tuple[list[Source], list[str]]:
+def find_sources(data: Paths) -> tuple[list[TableBytes], list[str]]:
     """Return the tables in the named files and folders, and notes on what was passed over."""
     paths, finder = paths_of(data), _Finder()
-    sources: list[Source] = []
+    sources: list[TableBytes] = []
     for path in paths:
         name = str(path) if len(paths) > 1 else ""
         with reading(name):
             sources += finder.within(path, name)
     if not sources:
         raise InputError("holds no CSV, xlsx or Parquet file")
-    return sources, [f"files of other kinds, left out: {some(finder.others)}"] * bool(finder.others)
+    notes = [f"files of other kinds, left out: {some(finder.others)}"] if finder.others else []
+    return sources, notes
 
 
 class _Finder:
@@ -78,15 +79,15 @@ class _Finder:
         self.others: list[str] = []
         self._room = MOST_UNPACKED_BYTES
 
-    def within(self, path: Path, name: str) -> Iterator[Source]:
+    def within(self, path: Path, name: str) -> Iterator[TableBytes]:
         if not path.is_dir():
-            yield from self._unpacked(Source.of(path, name), 0)
+            yield from self._unpacked(TableBytes.of(path, name), 0)
             return
         for file in sorted(path.rglob("*")):
             inner = file.relative_to(path).as_posix()
             if file.is_file() and self._wanted(inner):
                 with reading(inner):
-                    yield from self._unpacked(Source.of(file, _inside(name, inner), True), 0)
+                    yield from self._unpacked(TableBytes.of(file, _inside(name, inner), True), 0)
 
     def _wanted(self, name: str) -> bool:
         path = PurePosixPath(name)
@@ -96,7 +97,7 @@ class _Finder:
             self.others.append(name)
         return wanted
 
-    def _unpacked(self, source: Source, depth: int) -> Iterator[Source]:
+    def _unpacked(self, source: TableBytes, depth: int) -> Iterator[TableBytes]:
         with source.open() as file:
             mark = file.read(8)
             if _OTHER_PACKING.match(mark):
@@ -116,7 +117,7 @@ class _Finder:
         for each in inner:
             yield from [each] if each is source else self._unpacked(each, depth + 1)
 
-    def _gzip(self, source: Source, file: IO[bytes]) -> list[Source]:
+    def _gzip(self, source: TableBytes, file: IO[bytes]) -> list[TableBytes]:
         content = io.BytesIO()
         with gzip.open(file) as packed:
             while piece := packed.read(2**22):
@@ -126,7 +127,7 @@ class _Finder:
                     raise InputError(f"unpacks to more than the limit of {limit}")
         return [replace(source, content=content.getvalue())]
 
-    def _zip(self, source: Source, file: IO[bytes]) -> list[Source]:
+    def _zip(self, source: TableBytes, file: IO[bytes]) -> list[TableBytes]:
         with zipfile.ZipFile(file) as archive:
             if "[Content_Types].xml" in archive.namelist():  # a workbook
                 return [source]
@@ -135,7 +136,7 @@ class _Finder:
             members = [m for m in members if len(members) == 1 or self._wanted(m.filename)]
             self._room -= sum(member.file_size for member in members)
             return [
-                Source(_inside(source.name, member.filename), archive.read(member), listed=True)
+                TableBytes(_inside(source.name, member.filename), archive.read(member), listed=True)
                 for member in sorted(members, key=lambda member: member.filename)
             ]
 

@@ -119,7 +119,7 @@ class Survey:
         if (odd := zoned != self.zoned).any():
             raise InputError(
                 f"{self._written(data, int(np.argmax(odd)))} differs from the rows before it in "
-                "having a time zone or not" + "; set --tz" * bool(self.abbreviation)
+                "having a time zone or not" + ("; set --tz" if self.abbreviation else "")
             )
         found = {order: times[keep] for order, times in reading.times.items()}
         furthest = 0

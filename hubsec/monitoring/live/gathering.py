@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hubsec.formats.tables.clock.clock import FOREVER, MOST_GRACE, Clock
+from hubsec.formats.tables.clock.clock import FOREVER, MOST_GRACE, CommonClock
 from hubsec.formats.tables.clock.pace import rounded_step
-from hubsec.formats.tables.clock.sampler import NEVER, Rows, Sampler
+from hubsec.formats.tables.clock.sampler import NEVER, SampleAndHold, SampledRows
 from hubsec.formats.tables.conventions import Conventions
 from hubsec.formats.tables.options import TableOptions
 from hubsec.monitoring.live.leaps import Leaps, Readings
@@ -40,15 +40,15 @@ class Gatherer:
     ) -> None:
         self._usual, self._counts, self._step_s = usual, counts, options.step_s
         self._steady, self._has_own_holds = steady, options.stale_s is not None
-        clock = usual.clock or Clock(None)
+        clock = usual.clock or CommonClock(None)
         if options.step_s and round(options.step_s * 1e6) != clock.step_us:
-            clock = Clock(None)
+            clock = CommonClock(None)
         if self._has_own_holds or steady:
             hold = FOREVER if options.stale_s is None else round(options.stale_s * 1e6)
             holds = dict.fromkeys(map(channel_key, usual.channels), hold)
             clock = replace(clock, hold_us=holds, once=clock.once and not steady)
         self._sampler, self._ordering = (
-            Sampler(clock, usual.channels),
+            SampleAndHold(clock, usual.channels),
             Ordering(len(usual.channels)),
         )
         self.step_us = clock.step_us or max(round((options.step_s or usual.step_s or 1) * 1e6), 1)
@@ -162,7 +162,7 @@ class Gatherer:
         self.gaps += zip(times[:-1][apart].tolist(), times[1:][apart].tolist(), strict=True)
         self._read_us = int(times[-1])
 
-    def _stream(self, rows: Rows) -> Iterator[Stream]:
+    def _stream(self, rows: SampledRows) -> Iterator[Stream]:
         if len(rows.times_us):
             self._row_us = int(rows.times_us[-1])
             self._leaps.front_us = max(self._leaps.front_us, self._row_us)
@@ -203,7 +203,7 @@ class Gatherer:
         phase, holds = first_us % step, self._sampler.clock.hold_us
         origin = phase if step / 8 < phase < 7 * step / 8 and not self._step_s else 0
         once = not self._step_s and not any(holds.values())
-        self._sampler.clock = Clock(step, origin, int(MOST_GRACE * step), holds, once)
+        self._sampler.clock = CommonClock(step, origin, int(MOST_GRACE * step), holds, once)
         self._sampler.memory["finished_us"][:] = self._row_us
 
     def stored(self) -> dict[str, Any]:
@@ -222,7 +222,7 @@ class Gatherer:
     def resume(self, stored: Mapping[str, Any]) -> None:
         sampler, now = self._sampler, time.monotonic()
         if stored.get("clock") and not sampler.clock.step_us:
-            clock = Clock.restore(stored["clock"])
+            clock = CommonClock.restore(stored["clock"])
             once = clock.once and not self._steady
             sampler.clock = replace(clock, hold_us=sampler.clock.hold_us, once=once)
             self.step_us = clock.step_us or self.step_us

@@ -65,7 +65,7 @@ class Names:
             if mapped in self._mapped:
                 return self._mapped[mapped]
         places = [_parts(topic) + field for field in fields]
-        for place in places + [_unwrapped(places[-1])] * is_value:
+        for place in places + ([_unwrapped(places[-1])] if is_value else []):
             if (code := self._ending(place)) is not None:
                 return None if code in self._taken else code
         # A name such as "flow [l/s]" may differ from another only in its separators.

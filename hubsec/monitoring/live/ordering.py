@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hubsec.formats.archive import shaped
-from hubsec.formats.tables.clock.clock import Clock
+from hubsec.formats.tables.clock.clock import CommonClock
 from hubsec.formats.tables.clock.sampler import NEVER
 from hubsec.support import Bools, Floats, Ints
 
@@ -49,7 +49,7 @@ class Ordering:
         """Start every wait anew, as nothing could come meanwhile."""
         self._waiting["came"] = now
 
-    def release(self, clock: Clock, now: float) -> tuple[Ints, Ints, Floats, Bools]:
+    def release(self, clock: CommonClock, now: float) -> tuple[Ints, Ints, Floats, Bools]:
         """What `add` was given, in time order, as far as it need wait no longer."""
         stamps, waited = self._waiting["stamp"], now - self._waiting["came"]
         reporting = self._newest[now - self._advanced < WAIT_S]

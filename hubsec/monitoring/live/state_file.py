@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hubsec.detectors.calibration import HOLD_LEFT
 from hubsec.detectors.state import read_state, write_state
 from hubsec.formats.archive import shaped
 from hubsec.formats.tables.options import TableOptions
@@ -19,7 +20,7 @@ from hubsec.support import Memory
 
 
 @dataclass
-class Progress:
+class WatchMemory:
     """The parts of a watch that remember anything. `parsing` is as `Parser.stored` gives it."""
 
     feed: Feed
@@ -34,7 +35,7 @@ class Progress:
         return self.scoring.run.memory | {"missing": self.health.missing}
 
 
-def store(path: Path, progress: Progress) -> None:
+def store(path: Path, progress: WatchMemory) -> None:
     scoring = progress.scoring
     extra = {
         "position": progress.feed.position,
@@ -49,7 +50,7 @@ def store(path: Path, progress: Progress) -> None:
 
 
 @contextmanager
-def stored_after(path: Path, progress: Progress) -> Iterator[None]:
+def stored_after(path: Path, progress: WatchMemory) -> Iterator[None]:
     """Write the file first, so that only a rename lies between the block and its being stored.
 
     A kill in that moment is the only way for the block's events to be repeated.
@@ -76,13 +77,16 @@ def tidy(path: Path) -> None:
                 each.unlink()
 
 
-def restore(path: Path, progress: Progress) -> None:
+def restore(path: Path, progress: WatchMemory) -> None:
     """Fill the parts of a new watch from the file. Whatever it lacks starts afresh."""
     scoring, feed, memory = progress.scoring, progress.feed, progress.memory
     with read_state(path, scoring.detector, memory) as stored:
         progress.gatherer.resume(stored)
         progress.gatherer.go_on_from(scoring.row_us)
-        scoring.announced, scoring.last = bool(memory["latch"][1]), memory["incident"].copy()
+        scoring.announced, scoring.last = (
+            bool(memory["latch"][HOLD_LEFT]),
+            memory["incident"].copy(),
+        )
         if "counts" not in stored:  # it comes from `detect`
             return
         # Under an updated model the run starts afresh, but its alarm has yet to be cleared.

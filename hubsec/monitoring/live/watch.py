@@ -93,7 +93,9 @@ class Watcher:
         self._metrics, self._scoring, usual = metrics, Scoring(detector), conventions_of(detector)
         self._gatherer = gatherer = Gatherer(self._options, usual, self.counts, steady=feed.steady)
         self._health = Health(usual.channels, gatherer.step_us / 1e6, gatherer.patience_us / 1e6)
-        earlier = state_file.Progress(feed, gatherer, self._scoring, self._health, self.counts, {})
+        earlier = state_file.WatchMemory(
+            feed, gatherer, self._scoring, self._health, self.counts, {}
+        )
         if self._state and self._state.exists():
             state_file.restore(self._state, earlier)
         feed._prepare(usual, self._state)
@@ -109,9 +111,9 @@ class Watcher:
         feed, options = self._feed, self._options
         return Parser(options, usual, self.counts, headless=feed.headless, sources=feed.sources)
 
-    def _progress(self) -> state_file.Progress:
+    def _progress(self) -> state_file.WatchMemory:
         parts = self._feed, self._gatherer, self._scoring, self._health
-        return state_file.Progress(*parts, self.counts, self._parser.stored())
+        return state_file.WatchMemory(*parts, self.counts, self._parser.stored())
 
     def __iter__(self) -> Iterator[Event]:
         feed, interruptions = self._feed, self._feed.interruptions

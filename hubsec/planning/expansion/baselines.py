@@ -11,23 +11,23 @@ from typing import Any
 import numpy as np
 
 from hubsec.optimize.branching import values_of
-from hubsec.planning.expansion.benders import Search, Settings
+from hubsec.planning.expansion.benders import Benders, Settings
 from hubsec.planning.expansion.interdiction import peak_day
-from hubsec.planning.expansion.investment import Investment
+from hubsec.planning.expansion.investment import InvestmentLevel
 from hubsec.planning.expansion.problem import ELECTRICITY, Plan, Problem, net_output
-from hubsec.planning.expansion.subproblem import Day, Levels
+from hubsec.planning.expansion.subproblem import Levels, Subproblem
 from hubsec.system.case import Case
 from hubsec.system.expansion import Disruption, Scenario
 from hubsec.system.general import Source
-from hubsec.system.parts import Line
+from hubsec.system.parts import Branch
 
 _AMPLE = 100.0
 _RARE = 1e-4
 
 
 def _plan(problem: Problem, settings: Settings, view: Case, fixed: Plan | None = None) -> Plan:
-    investment = Investment(problem, fixed)
-    search = Search(investment, replace(settings, relaxed_days=True), Problem(view, problem.seed))
+    investment = InvestmentLevel(problem, fixed)
+    search = Benders(investment, replace(settings, relaxed_days=True), Problem(view, problem.seed))
     search.run()
     assert search.progress.best is not None
     return search.progress.best.plan
@@ -64,7 +64,7 @@ def _flat_prices(problem: Problem) -> dict[str, float]:
     )
     prices: dict[str, list[float]] = {node.carrier: [] for node in problem.network.nodes}
     for kind in levels.problem.kinds:
-        day = Day(levels, kind)
+        day = Subproblem(levels, kind)
         day.relax(problem.parameters({})[0], 1.0)
         duals = np.array(day.solver.highs.getSolution().row_dual) / kind.count / kind.network.step_h
         for node in problem.network.nodes:
@@ -132,7 +132,7 @@ def sequential(problem: Problem, settings: Settings) -> Plan:
     first = _plan(problem, settings, calm.replace(lines=lines, pipes=pipes))
     devices = problem.network.devices
     supply = {
-        k: v for k, v in first.items() if k[1] == "added" and not isinstance(devices[k[0]], Line)
+        k: v for k, v in first.items() if k[1] == "added" and not isinstance(devices[k[0]], Branch)
     }
     built = {k: v for k, v in _plan(problem, settings, calm, supply).items() if k[1] == "added"}
     return _plan(problem, settings, _view(problem, scenarios=[_mean_scenario(problem)]), built)
@@ -144,10 +144,10 @@ def robust(problem: Problem, settings: Settings) -> Plan:
     The other disruptions count only through the resilience target.
     """
     levels, terms = Levels(problem), problem.terms
-    year = problem.parameters(Investment(problem).cheapest())[-1]
+    year = problem.parameters(InvestmentLevel(problem).cheapest())[-1]
     costs = {each.name: np.zeros(1 + len(terms.disruptions)) for each in terms.scenarios}
     for kind in problem.kinds:
-        day = Day(levels, kind)
+        day = Subproblem(levels, kind)
         total = day.relax(year, settings.gap)[0]
         events = values_of(day.solver.highs)[len(day.dispatch.cost) :]
         costs[kind.scenario.name] += np.append(total, events) / kind.scenario.probability

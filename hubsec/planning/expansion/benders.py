@@ -17,13 +17,19 @@ from hubsec.errors import InputError
 from hubsec.formats.files import check_writable
 from hubsec.formats.fingerprint import fingerprint
 from hubsec.optimize.parallel import Workers
+from hubsec.planning.expansion.days import (
+    PlanCosts,
+    SolvedDays,
+    scout,
+    ship,
+    solve_days,
+)
 from hubsec.planning.expansion.hedging import hedged
-from hubsec.planning.expansion.investment import Investment
+from hubsec.planning.expansion.investment import InvestmentLevel
 from hubsec.planning.expansion.master import Master, Proposal
 from hubsec.planning.expansion.problem import Plan, Problem
 from hubsec.planning.expansion.progress import Progress, Stage
 from hubsec.planning.expansion.subproblem import Effort, Levels
-from hubsec.planning.expansion.sweep import Evaluation, Shipment, Sweep, compiled, scout, sweep
 from hubsec.support import Floats, Ints
 
 MOST_HELD_COLUMNS = 60_000  # beyond this HiGHS cannot search the master in useful time
@@ -53,25 +59,28 @@ class Settings:
             raise InputError(f"time_limit_s is {self.time_limit_s:g}, but must be above 0")
 
 
-class Search:
+class Benders:
     """Each iteration depends on `progress` alone, so a resumed search repeats an unbroken one.
 
     With a `view`, the days are that problem's, while the rules stay the investment's own.
     """
 
     def __init__(
-        self, investment: Investment, settings: Settings, view: Problem | None = None
+        self, investment: InvestmentLevel, settings: Settings, view: Problem | None = None
     ) -> None:
         self.investment, self.settings = investment, settings
         self.problem = view or investment.problem
-        self._shipment = Shipment.of(self.problem, cut_sets=settings.cut_sets)
+        self._shipped = ship(self.problem, cut_sets=settings.cut_sets)
+        self._without_pressures = ship(self.problem, cut_sets=settings.cut_sets, pressures=False)
         self._deadline = time.time() + (settings.time_limit_s or math.inf)
         self._sweep_s = self._evaluation_s = 0.0
         self._checkpoint = None
         if settings.checkpoints:
             choices = self.problem.seed, settings.hedging, settings.cut_sets, settings.relaxed_days
             fixed = [(key, values.tolist()) for key, values in investment.fixed.items()]
-            key = fingerprint(investment.problem.case, self._shipment.key, choices, fixed)
+            key = fingerprint(
+                investment.problem.case, fingerprint(self.problem.case), choices, fixed
+            )
             self._checkpoint = settings.checkpoints / f"{key}.checkpoint"
             check_writable(self._checkpoint)
         if self._checkpoint and self._checkpoint.exists():
@@ -83,13 +92,13 @@ class Search:
 
     @property
     def levels(self) -> Levels:
-        return compiled(self._shipment)
+        return self._shipped.open()
 
-    def score(self, plan: Plan, *, relaxed: bool = False) -> Evaluation:
+    def score(self, plan: Plan, *, relaxed: bool = False) -> PlanCosts:
         """Evaluate a plan with the effort that the best one got, or else `relaxed`."""
         assert self.progress.best is not None
         self._deadline = math.inf
-        evaluation = self.sweep(
+        evaluation = self.solve_days(
             plan, Effort.RELAX if relaxed else self.progress.best.effort
         ).evaluation
         assert evaluation is not None
@@ -132,19 +141,20 @@ class Search:
             for key in list(row)[1:4]
             if math.isfinite(row[key])
         ]
-        shown += [f"gap {progress.gap:.2%}"] * math.isfinite(progress.gap)
+        if math.isfinite(progress.gap):
+            shown.append(f"gap {progress.gap:.2%}")
         _log.info("iteration %d, %.0f s: %s", row["iteration"], row["time_s"], ", ".join(shown))
         if self._checkpoint:
             progress.save(self._checkpoint)
 
     def total(self, plan: Plan, days: Floats) -> float:
-        return float(self.problem.worth @ (self.investment.cost(plan) + days.sum(axis=1)))
+        return float(self.problem.discount_factor @ (self.investment.cost(plan) + days.sum(axis=1)))
 
-    def sweep(self, plan: Plan, effort: Effort | None = None) -> Sweep:
+    def solve_days(self, plan: Plan, effort: Effort | None = None) -> SolvedDays:
         began, settings = time.monotonic(), self.settings
-        found = sweep(
+        found = solve_days(
             self.problem,
-            self._shipment,
+            self._shipped,
             plan,
             settings.workers,
             settings.gap / 20,
@@ -177,7 +187,7 @@ class Search:
     def _scout(self, plan: Plan) -> float:
         began, settings, turn = time.monotonic(), self.settings, len(self.progress.history)
         years, cuts = scout(
-            self.problem, self._shipment, plan, settings.workers, settings.gap / 20, turn
+            self.problem, self._without_pressures, plan, settings.workers, settings.gap / 20, turn
         )
         self._sweep_s = (time.monotonic() - began) * 2 * self.problem.terms.years / years.shape[1]
         return self._learn(plan, years, cuts)
@@ -218,9 +228,11 @@ class Search:
 
     def _try_whole(self, proposal: Proposal, allowed: float, *, last: bool) -> float:
         progress, plan = self.progress, proposal.plan
-        found = self.sweep(plan, Effort.RELAX if self.settings.relaxed_days else None)
+        found = self.solve_days(plan, Effort.RELAX if self.settings.relaxed_days else None)
         cost = self._learn(plan, np.indices(found.cuts.shape[:2])[1], found.cuts)
-        unforeseen = self.problem.worth @ np.maximum(found.days - proposal.days, 0.0).sum(axis=1)
+        unforeseen = self.problem.discount_factor @ np.maximum(found.days - proposal.days, 0.0).sum(
+            axis=1
+        )
         settled = unforeseen <= allowed / (20 if progress.stage >= Stage.SEARCHED else 5)
         promising = cost < progress.upper - allowed / 10 and cost - progress.lower <= 0.7 * allowed
         settled, days = settled or self._stuck(allowed), found.days
@@ -232,18 +244,18 @@ class Search:
             self._move_on(days - proposal.days)
         return cost
 
-    def _keep(self, evaluation: Evaluation) -> None:
+    def _keep(self, evaluation: PlanCosts) -> None:
         if (cost := self.total(evaluation.plan, evaluation.days)) < self.progress.upper:
             self.progress.upper, self.progress.best = cost, evaluation
 
-    def _evaluate(self, plan: Plan) -> Evaluation:
+    def _evaluate(self, plan: Plan) -> PlanCosts:
         settings, plans = self.settings, [plan]
         if settings.hedging and self.problem.coupled:
             plans.append(
-                hedged(self.problem, self._shipment, plan, settings.workers, settings.gap / 20)
+                hedged(self.problem, self._shipped, plan, settings.workers, settings.gap / 20)
             )
         effort = _EFFORT.get(Stage(self.progress.stage), Effort.DIVE)
-        found = [each for tried in plans if (each := self.sweep(tried, effort).evaluation)]
+        found = [each for tried in plans if (each := self.solve_days(tried, effort).evaluation)]
         for each in found:
             self._keep(each)
         return found[0]
@@ -254,7 +266,7 @@ class Search:
             progress.stage += 1
             return
         room = MOST_HELD_COLUMNS // self.levels.columns_per_day - len(progress.held)
-        excess = underrated * self.problem.worth[:, None]
+        excess = underrated * self.problem.discount_factor[:, None]
         order = np.column_stack(np.unravel_index(np.argsort(-excess, axis=None), excess.shape))
         free = [day for day in map(tuple, order.tolist()) if day not in progress.held]
         # Enough days to close the gap if each were then rated in full, and at least one.

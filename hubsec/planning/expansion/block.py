@@ -10,11 +10,11 @@ from hubsec.dispatch import formulation
 from hubsec.dispatch.components.reserve import SYSTEM
 from hubsec.dispatch.equations import Equations, Key, Numbers
 from hubsec.optimize.program import Program, collector_paused
-from hubsec.optimize.scaled import Bounds, Scaled
+from hubsec.optimize.scaled import Bounds, ScaledProgram
 from hubsec.planning.expansion.problem import ELECTRICITY, ONE
 from hubsec.support import Floats
 from hubsec.system.network import Network
-from hubsec.system.parts import Line, Store, Unit
+from hubsec.system.parts import Branch, Storage, Unit
 
 _OF_NODES = ("balance", "unserved", "spill", "pressure")
 _OF_LINES = {"flow": "working", "backflow": "working", "position": "standing", "opened": "openable"}
@@ -43,7 +43,7 @@ def binding_ramp(unit: Unit, step_h: float) -> float | None:
     return unit.ramp_per_h if slow else None
 
 
-class Block:
+class DispatchBlock:
     """Compiled once, and loaded for each kind of day.
 
     n copies of a device obey its own equations with every bound multiplied by n. So all bounds of
@@ -73,12 +73,14 @@ class Block:
             if key in places:
                 groups[places[key]] = group
 
-    def scaled(self, mix: Floats, weight: float, fixed: dict[Key, float] | None = None) -> Scaled:
+    def scaled(
+        self, mix: Floats, weight: float, fixed: dict[Key, float] | None = None
+    ) -> ScaledProgram:
         """The numbers now loaded, with all costs times `weight`. `fixed` are costs per factor."""
         program, offset = self.program, np.zeros(len(self.groups))
         for factor, cost in (fixed or {}).items():
             offset[self.groups[factor]] = cost * weight
-        return Scaled(
+        return ScaledProgram(
             program.matrix.copy(),
             program.cost * weight,
             program.integer,
@@ -96,8 +98,8 @@ def _default_factor(key: Key, network: Network) -> Key:
     match network.devices.get(name):
         case Unit():
             return name, "working"
-        case Store():
+        case Storage():
             return name, "working" if quantity in ("charge", "discharge") else "size"
-        case Line() if quantity in _OF_LINES:
+        case Branch() if quantity in _OF_LINES:
             return name, _OF_LINES[quantity]
     return (ELECTRICITY, "demand") if name == SYSTEM else ONE

@@ -9,9 +9,9 @@ from hubsec.cases import CaseLike, load_case
 from hubsec.errors import HubsecWarning
 from hubsec.formats.files import PathLike
 from hubsec.optimize.parallel import Workers
-from hubsec.planning.expansion.benders import Search, Settings
+from hubsec.planning.expansion.benders import Benders, Settings
 from hubsec.planning.expansion.interdiction import ranked, worst_attack
-from hubsec.planning.expansion.investment import Investment
+from hubsec.planning.expansion.investment import InvestmentLevel
 from hubsec.planning.expansion.problem import Problem, terms_of
 from hubsec.planning.expansion.result import ExpansionPlan
 from hubsec.planning.expansion.scenarios import sampled
@@ -33,7 +33,7 @@ def prepare(case: Case, seed: int) -> Problem:
     return Problem(case.replace(expansion=listed), seed)
 
 
-def finish(search: Search, *, attack: bool = True) -> ExpansionPlan:
+def finish(search: Benders, *, attack: bool = True) -> ExpansionPlan:
     """Run a search to its end."""
     status, progress, sabotage = search.run(), search.progress, search.problem.terms.sabotage
     assert progress.best is not None
@@ -105,7 +105,7 @@ def expand(
     """
     folder = None if checkpoints is None else Path(checkpoints)
     settings = Settings(gap, time_limit_s, hedging, cut_sets, Workers(workers, scheduler), folder)
-    plan = finish(Search(Investment(prepare(load_case(case), seed)), settings))
+    plan = finish(Benders(InvestmentLevel(prepare(load_case(case), seed)), settings))
     if not plan.meets_target:
         message = (
             "the plan misses the resilience target: allow more hardening, or raise shortfall_cost"

@@ -9,11 +9,12 @@ from functools import partial
 import numpy as np
 
 from hubsec.optimize.branching import values_of
-from hubsec.optimize.parallel import Workers
+from hubsec.optimize.parallel import Shipped, Workers
 from hubsec.planning.expansion.block import dearest_loss
+from hubsec.planning.expansion.days import subproblem
 from hubsec.planning.expansion.operation import HEDGING_STEPS
 from hubsec.planning.expansion.problem import Plan, Problem
-from hubsec.planning.expansion.sweep import Shipment
+from hubsec.planning.expansion.subproblem import Levels
 from hubsec.support import Floats
 
 _ROUNDS = 20
@@ -24,10 +25,10 @@ _EDGES = np.append(0.0, 2.0 ** np.arange(1 - HEDGING_STEPS, 1))
 
 
 def _choose(
-    shipment: Shipment, years: Floats, sizes: Floats, share: float, task: tuple[int, Floats]
+    shipped: Shipped[Levels], years: Floats, sizes: Floats, share: float, task: tuple[int, Floats]
 ) -> Floats:
     """Years by stores: how far one kind of day strays from the mean, at these prices."""
-    day, (_, prices) = shipment.day(task[0]), task
+    day, (_, prices) = subproblem(shipped, task[0]), task
     problem, columns = day.levels.problem, day.levels.operation.block.numbers.columns
     above, below = (
         np.array([columns[n, side] for n in problem.coupled]) for side in ("above", "below")
@@ -46,7 +47,7 @@ def _choose(
 
 
 def hedged(
-    problem: Problem, shipment: Shipment, plan: Plan, workers: Workers, share: float
+    problem: Problem, shipped: Shipped[Levels], plan: Plan, workers: Workers, share: float
 ) -> Plan:
     """The plan with the levels on which its days agree."""
     stores = [store for store in problem.network.stores if store.name in problem.coupled]
@@ -55,7 +56,7 @@ def hedged(
     counts = np.array([kind.count for kind in problem.kinds])
     prices = np.zeros((len(counts), *sizes.shape))
     for _ in range(_ROUNDS):
-        task = partial(_choose, shipment, problem.parameters(plan), sizes, share)
+        task = partial(_choose, shipped, problem.parameters(plan), sizes, share)
         strays = np.array(workers.map(task, list(enumerate(prices)), "Hedging"))
         mean = np.average(strays, axis=0, weights=counts)
         plan = plan | {

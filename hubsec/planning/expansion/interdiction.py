@@ -15,9 +15,9 @@ from hubsec.optimize.branching import Point
 from hubsec.optimize.scaled import ScaledSolver
 from hubsec.planning.expansion.problem import ALLOWED_LOSS, ELECTRICITY, DayKind, Plan, Problem
 from hubsec.planning.expansion.recovery import Event
-from hubsec.planning.expansion.subproblem import Day, Effort, Levels
+from hubsec.planning.expansion.subproblem import Effort, Levels, Subproblem
 from hubsec.system.expansion import Disruption, Ranking, Sabotage
-from hubsec.system.parts import Line, Unit
+from hubsec.system.parts import Branch, Unit
 
 MOST_ATTACKS = 30_000  # beyond that the attack is the worst found, and not proven
 _USES = ("flow", "backflow", "charge", "discharge", "tokens")
@@ -36,7 +36,7 @@ class Defender:
     ) -> None:
         problem, self.kind = levels.problem, peak_day(levels.problem)
         self.event, self._year = Event(problem, targets, span_h), problem.parameters(plan)[year]
-        day = Day(levels, self.kind)
+        day = Subproblem(levels, self.kind)
         cost = day.relax(self._year, 1e-4)[0]
         state = day.whole(self._year, 1e-4 * abs(cost), Effort.DIVE).values
         self._parameters = np.append(self._year, state[levels.state_columns(self.event)])
@@ -106,7 +106,7 @@ def vulnerability(problem: Problem, terms: Ranking) -> pd.DataFrame:
     unharmed = defender.respond(()).cost
     for name in names:
         part = problem.network.devices[name]
-        buses = {problem.network.home(part), part.end if isinstance(part, Line) else ""}
+        buses = {problem.network.home(part), part.end if isinstance(part, Branch) else ""}
         buses |= set(part.ports) if isinstance(part, Unit) else set()
         rate = problem.hardens[name].failures_per_year if name in problem.hardens else 0.0
         harm = max(defender.respond((name,)).cost - unharmed, 0.0)

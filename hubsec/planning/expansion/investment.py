@@ -17,11 +17,11 @@ from hubsec.optimize.conflict import find_conflict
 from hubsec.optimize.highs import HighsSolver
 from hubsec.optimize.program import Program, collector_paused
 from hubsec.planning.economics import annuity
-from hubsec.planning.expansion.problem import ELECTRICITY, ONE, Plan, Problem, net_output, rating
+from hubsec.planning.expansion.problem import ELECTRICITY, ONE, Plan, Problem, net_output
 from hubsec.support import Floats
 from hubsec.system.billing import KILO
 from hubsec.system.expansion import yearly
-from hubsec.system.parts import Line, Store, Unit
+from hubsec.system.parts import Branch, Storage, Unit, rating
 
 _MILLION = 1e6
 
@@ -30,7 +30,7 @@ def _steps(cumulative: list[Any]) -> list[Any]:
     return [now - was for now, was in zip(cumulative, [0.0, *cumulative], strict=False)]
 
 
-class Investment:
+class InvestmentLevel:
     """`capital` is what 1 of each decision costs at once, and `charge` what it costs a year.
 
     The `fixed` decisions are taken as made.
@@ -61,7 +61,11 @@ class Investment:
         problem, rate = self.problem, self.problem.terms.discount_rate
         kw = {
             name: KILO
-            * (part.limits(problem.network.step_h)[1] if isinstance(part, Store) else rating(part))
+            * (
+                part.limits(problem.network.step_h)[1]
+                if isinstance(part, Storage)
+                else rating(part)
+            )
             for name, part in problem.network.devices.items()
         }
         for name, build in problem.builds.items():
@@ -160,7 +164,7 @@ class Investment:
                 needed = yearly(zone.local_supply, terms.years) * peak(buses, ELECTRICITY)
                 self._rule(f"zone {zone.name}", "local_supply", supply, needed)
             if zone.hardened_lines:  # Eq. 1x
-                lines: list[Line] = [n for n in network.lines if {n.start, n.end} & set(buses)]
+                lines: list[Branch] = [n for n in network.lines if {n.start, n.end} & set(buses)]
                 done = self._total(((line.name, 1.0) for line in lines), "protected")
                 needed = np.ceil(yearly(zone.hardened_lines, terms.years) * len(lines) - 1e-9)
                 self._rule(f"zone {zone.name}", "hardened_lines", done, needed)
@@ -211,7 +215,7 @@ class Investment:
             most = problem.builds[name].max_added if kind == "added" else 1.0
             whole = self.program.integer[self.columns[name, kind][0]]
             numbers.variable(
-                name, kind, 0.0, most // 1 if whole else most, cost=charge * problem.worth
+                name, kind, 0.0, most // 1 if whole else most, cost=charge * problem.discount_factor
             )
         for key, values in self.fixed.items():
             self.program.lower[self.columns[key]] = self.program.upper[self.columns[key]] = values
@@ -249,7 +253,6 @@ class Investment:
                 np.flatnonzero((conflict.violation[at] != 0) | (conflict.row_pressure[at] != 0)) + 1
             )
             if len(years):
-                found.append(
-                    f"{name}{f' of {owner}' * bool(owner)} (year {some(map(str, years), 3)})"
-                )
+                rule = f"{name} of {owner}" if owner else name
+                found.append(f"{rule} (year {some(map(str, years), 3)})")
         return f"{heading} with what may be built: {'; '.join(found)}"

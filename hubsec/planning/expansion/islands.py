@@ -21,11 +21,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from hubsec.dispatch.equations import Equations
-from hubsec.planning.expansion.block import Block
+from hubsec.planning.expansion.block import DispatchBlock
 from hubsec.planning.expansion.problem import ELECTRICITY, ONE, Damage, Problem
 from hubsec.support import matched
 from hubsec.system.network import Network
-from hubsec.system.parts import Line
+from hubsec.system.parts import Branch
 
 
 class Islands:
@@ -42,7 +42,8 @@ class Islands:
             elif bus:
                 self._sources[unit.name] = bus, "flow", unit.capacity
                 rated[unit.name] = unit.capacity * unit.ports[bus]
-                steady += [unit.name] * (unit.weather is None)
+                if unit.weather is None:
+                    steady.append(unit.name)
         for store in (each for each in network.stores if each.node in self._buses):
             rated[store.name] = store.limits(network.step_h)[1]
             self._sources[store.name] = store.node, "discharge", rated[store.name]
@@ -84,7 +85,7 @@ class Islands:
         )
         island = dict(zip(at, connected_components(joined, directed=False)[1], strict=True))
 
-        def crosses(line: Line, label: int) -> bool:
+        def crosses(line: Branch, label: int) -> bool:
             return bool((island[line.start] == label) != (island[line.end] == label))
 
         for bus, label in island.items():
@@ -93,7 +94,7 @@ class Islands:
             total = sum(model.variables[key][0] for key in [(bus, "dark"), *fed])
             model.require(f"{bus}|", "cut set", [total >= 1])
 
-    def load(self, block: Block) -> None:
+    def load(self, block: DispatchBlock) -> None:
         count, cost = len(self._buses), self._problem.terms.recovery.black_start_cost
         for bus in self._buses:
             block.numbers.variable(bus, "dark", 0.0, 1.0, cost=cost)

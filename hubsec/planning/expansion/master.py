@@ -18,9 +18,9 @@ from scipy import sparse
 from hubsec.optimize.branching import Point, branch, dive, run, values_of
 from hubsec.optimize.highs import add_columns, add_rows, new_highs
 from hubsec.planning.expansion.block import dearest_loss
-from hubsec.planning.expansion.investment import Investment
+from hubsec.planning.expansion.investment import InvestmentLevel
 from hubsec.planning.expansion.problem import Plan, Problem
-from hubsec.planning.expansion.subproblem import Day, Levels
+from hubsec.planning.expansion.subproblem import Levels, Subproblem
 from hubsec.support import Floats, Ints
 
 _MOST_ROUNDS = 100
@@ -44,7 +44,12 @@ class Master:
     """`cuts` is kinds of day by cuts by parameters. `active` holds the first (year, kind, cut)s."""
 
     def __init__(
-        self, investment: Investment, problem: Problem, cuts: Floats, active: Ints, tolerance: float
+        self,
+        investment: InvestmentLevel,
+        problem: Problem,
+        cuts: Floats,
+        active: Ints,
+        tolerance: float,
     ) -> None:
         program = investment.program
         self._investment, self._unit = investment, _money_unit(problem)
@@ -54,10 +59,12 @@ class Master:
             self._lower[investment.columns[key]] = self._upper[investment.columns[key]] = values
         bounds = (self._lower, self._upper), (program.row_lower, program.row_upper)
         self._highs = highs = new_highs(program.matrix, program.cost / self._unit, *bounds)
-        worth = np.repeat(problem.worth, len(problem.kinds))
-        free = np.full(len(worth), math.inf)
-        self._days = add_columns(highs, worth, -free, free).reshape(problem.terms.years, -1)
-        self._cost = np.append(program.cost / self._unit, worth)
+        discount_factor = np.repeat(problem.discount_factor, len(problem.kinds))
+        free = np.full(len(discount_factor), math.inf)
+        self._days = add_columns(highs, discount_factor, -free, free).reshape(
+            problem.terms.years, -1
+        )
+        self._cost = np.append(program.cost / self._unit, discount_factor)
         self._integers = np.flatnonzero(program.integer).astype(np.int32)
         self._entered: dict[tuple[int, ...], None] = {}
         self._used: dict[tuple[int, ...], None] = {}
@@ -73,7 +80,7 @@ class Master:
     def hold(self, levels: Levels, days: Iterable[tuple[int, int]]) -> None:
         """Add the columns and constraints of these (year, kind) days."""
         for year, kind in days:
-            day = Day(levels, levels.problem.kinds[kind])
+            day = Subproblem(levels, levels.problem.kinds[kind])
             _, integers, cost = day.embed(self._highs, self._investment.parameters[year])
             own = sparse.csr_array(([1.0], ([0], [self._days[year, kind]])), cost.shape)
             add_rows(self._highs, own - cost / self._unit, np.zeros(1), np.full(1, math.inf))

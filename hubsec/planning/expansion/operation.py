@@ -12,8 +12,8 @@ import numpy as np
 
 from hubsec.dispatch import formulation
 from hubsec.dispatch.equations import Equations
-from hubsec.optimize.scaled import Scaled
-from hubsec.planning.expansion.block import Block, binding_ramp, dearest_loss, with_slack
+from hubsec.optimize.scaled import ScaledProgram
+from hubsec.planning.expansion.block import DispatchBlock, binding_ramp, dearest_loss, with_slack
 from hubsec.planning.expansion.problem import ELECTRICITY, DayKind, Problem, net_output
 from hubsec.support import Floats
 from hubsec.system.network import Network
@@ -41,11 +41,11 @@ def _operated(network: Network) -> Network:
     return replace(with_slack(network, forced), units=units, stores=stores, reserve_rules=rules)
 
 
-class Operation:
+class DailyDispatch:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self._nodes = _operated(problem.network).nodes
-        self.block = Block(self.network(problem.kinds[0]), self._declare)
+        self.block = DispatchBlock(self.network(problem.kinds[0]), self._declare)
         for name in problem.coupled:
             self.block.follow((name, "coupling"), (name, "level"))
         self._mix = np.array([problem.factor(key, {}) for key in self.block.groups])
@@ -66,7 +66,7 @@ class Operation:
                 name, "coupling", [variables[name, "opening"][0] - sum(above) + sum(below) == 1]
             )
 
-    def scaled(self, kind: DayKind) -> Scaled:
+    def scaled(self, kind: DayKind) -> ScaledProgram:
         """The day's program, whose cost is its share of a year's expected cost."""
         numbers, network = self.block.numbers, self.network(kind)
         formulation.load(numbers, network)

@@ -15,12 +15,13 @@ import numpy as np
 
 from hubsec.dispatch.equations import Key
 from hubsec.errors import located
+from hubsec.planning import economics
 from hubsec.planning.expansion.scenarios import scenario_network
 from hubsec.support import Floats, matched
 from hubsec.system.case import Case, required
 from hubsec.system.expansion import Disruption, Expansion, Scenario, Season, Zone, yearly
 from hubsec.system.network import Network
-from hubsec.system.parts import Device, Line, Unit
+from hubsec.system.parts import Branch, Unit
 
 ONE: Key = ("", "one")
 ALLOWED_LOSS: Key = ("", "allowed loss")
@@ -34,11 +35,6 @@ Plan: TypeAlias = dict[Key, Floats]
 
 def terms_of(case: Case) -> Expansion:
     return required(case, case.expansion, "expansion", "metro-small")
-
-
-def rating(part: Device) -> float:
-    """The capacity in the case: MW, or MWh for a store."""
-    return part.rating if isinstance(part, Line) else part.capacity
 
 
 def net_output(network: Network, unit: Unit, carrier: str) -> float:
@@ -69,7 +65,7 @@ class Problem:
         self.hardens = {name: each for each in terms.harden for name in self.named(each.devices)}
         self.coupled = matched(terms.coupled_stores, self.network.names("stores"))
         self.switches = matched(terms.recovery.switches, self.network.names("lines"))
-        self.worth: Floats = (1 + terms.discount_rate) ** -np.arange(terms.years, dtype=float)
+        self.discount_factor = economics.discount_factor(terms)
         carriers = dict.fromkeys([ELECTRICITY, *(node.carrier for node in self.network.nodes)])
         self.given: dict[Key, Floats] = {ONE: np.ones(terms.years)}
         for carrier in carriers:
@@ -147,7 +143,7 @@ class Problem:
         if quantity not in ("size", "working", "standing", "openable"):
             return self._vector(key)
         size, hardened = self._vector((name, "size"), ONE), self._vector((name, "hardened"))
-        severity, is_line = damage.get(name, 0.0), isinstance(self.network.devices[name], Line)
+        severity, is_line = damage.get(name, 0.0), isinstance(self.network.devices[name], Branch)
         saved = self.hardens[name].effectiveness if name in self.hardens else 0.0
         if quantity == "working":
             working = (1 - severity) * size + severity * saved * hardened
@@ -178,7 +174,9 @@ class Problem:
     def _zones(self) -> list[tuple[Zone, list[str]]]:
         """Each zone with its buses. Without zones, the whole grid is one."""
         electric = self.buses(ELECTRICITY)
-        zones = self.terms.zones or ([Zone(name="all", buses=("*",), weight=1.0)] * bool(electric))
+        zones = self.terms.zones
+        if electric and not zones:
+            zones = (Zone(name="all", buses=("*",), weight=1.0),)
         return [(zone, matched(zone.buses, electric)) for zone in zones]
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from hubsec.errors import SolveError
 from hubsec.formats.archive import read_archive, write_archive
 from hubsec.formats.files import PathLike
+from hubsec.planning.expansion.days import PlanCosts
 from hubsec.planning.expansion.problem import Plan
 from hubsec.planning.expansion.subproblem import Effort
-from hubsec.planning.expansion.sweep import Evaluation
 from hubsec.support import Floats, Ints
 
 _KIND = "expansion checkpoint"
@@ -42,7 +42,7 @@ class Progress:
     stage: int = Stage.RELAXED
     lower: float = -math.inf
     upper: float = math.inf
-    best: Evaluation | None = None
+    best: PlanCosts | None = None
     history: list[dict[str, Any]] = field(default_factory=list)
 
     @property
@@ -74,7 +74,7 @@ class Progress:
             found.centre = _plan(stored["centre"])
             found.held = [(year, kind) for year, kind in stored["held"]]
             if best := stored["best"]:
-                found.best = Evaluation(
+                found.best = PlanCosts(
                     _plan(best["plan"]), Effort(best["effort"]), best["operation"], best["events"]
                 )
             return found

@@ -17,8 +17,8 @@ import numpy as np
 from hubsec.dispatch import formulation
 from hubsec.dispatch.components.switching import steps_in
 from hubsec.dispatch.equations import Equations, Key
-from hubsec.optimize.scaled import Scaled
-from hubsec.planning.expansion.block import Block, binding_ramp, with_slack
+from hubsec.optimize.scaled import ScaledProgram
+from hubsec.planning.expansion.block import DispatchBlock, binding_ramp, with_slack
 from hubsec.planning.expansion.islands import Islands
 from hubsec.planning.expansion.problem import (
     ALLOWED_LOSS,
@@ -77,7 +77,7 @@ class Event:
         self.state += [(name, "flow") for name in dict.fromkeys([*self._slow, *self._capped])]
         network = self.network(problem.kinds[0])
         self._islands = Islands(problem, network)
-        self.block = block = Block(network, self._declare)
+        self.block = block = DispatchBlock(network, self._declare)
         self._islands.load(block)
         for name, quantity in self.state:
             block.follow((name, "opening" if quantity == "level" else "before"), (name, "before"))
@@ -149,7 +149,7 @@ class Event:
         weights, demands = np.array([zone.weight for zone, _ in self._zones]), self._demands(kind)
         return weights / weights.sum() / np.where(demands > 0, demands, math.inf)
 
-    def scaled(self, kind: DayKind, mix: Floats, weight: float) -> Scaled:
+    def scaled(self, kind: DayKind, mix: Floats, weight: float) -> ScaledProgram:
         """The program, with every cost but the shortfall's times `weight`."""
         numbers, network, terms = self.block.numbers, self.network(kind), self._terms
         formulation.load(numbers, network)

@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from hubsec.planning.expansion import operation, recovery
+from hubsec.planning.expansion.days import PlanCosts
 from hubsec.planning.expansion.interdiction import WorstAttack
-from hubsec.planning.expansion.investment import Investment
-from hubsec.planning.expansion.problem import rating
-from hubsec.planning.expansion.sweep import Evaluation
+from hubsec.planning.expansion.investment import InvestmentLevel
 from hubsec.support import Floats
 from hubsec.system.expansion import yearly
-from hubsec.system.parts import Line, Store
+from hubsec.system.parts import Branch, Storage, rating
 
 _NOTHING = 1e-6
 _COSTS = ("annuity_cost", "operating_cost", "resilience_cost", "shortfall_cost")
@@ -24,8 +23,8 @@ _COSTS = ("annuity_cost", "operating_cost", "resilience_cost", "shortfall_cost")
 class Score:
     """A plan run on every year, season, scenario and disruption. Costs are expected costs."""
 
-    _investment: Investment
-    _evaluation: Evaluation
+    _investment: InvestmentLevel
+    _evaluation: PlanCosts
 
     def _of_events(self, figure: str) -> Floats:
         """Years by kinds of day by disruptions."""
@@ -48,11 +47,11 @@ class Score:
                     "year": year + 1,
                     "device": name,
                     "kind": ("line" if part.electric else "pipe")
-                    if isinstance(part, Line)
+                    if isinstance(part, Branch)
                     else part.kind,
                     "action": "build" if kind == "added" else "harden",
                     "capacity": steps[year] * rating(part),
-                    "unit": "MWh" if isinstance(part, Store) else "MW",
+                    "unit": "MWh" if isinstance(part, Storage) else "MW",
                     "investment": steps[year] * capital,
                 }
                 for year in np.flatnonzero(steps > _NOTHING).tolist()
@@ -130,7 +129,10 @@ class Score:
     @property
     def costs(self) -> dict[str, float]:
         """Present costs by kind."""
-        return {key: float(self._investment.problem.worth @ self.by_year[key]) for key in _COSTS}
+        return {
+            key: float(self._investment.problem.discount_factor @ self.by_year[key])
+            for key in _COSTS
+        }
 
     @property
     def total_cost(self) -> float:

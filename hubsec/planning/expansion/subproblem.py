@@ -16,8 +16,8 @@ from scipy import sparse
 from hubsec.errors import InfeasibleError
 from hubsec.optimize.branching import branch, dive, values_of
 from hubsec.optimize.highs import add_columns, silent_highs
-from hubsec.optimize.scaled import Scaled, ScaledSolver, embed
-from hubsec.planning.expansion.operation import Operation
+from hubsec.optimize.scaled import ScaledProgram, ScaledSolver, embed
+from hubsec.planning.expansion.operation import DailyDispatch
 from hubsec.planning.expansion.problem import DayKind, Problem
 from hubsec.planning.expansion.recovery import Event
 from hubsec.support import Floats, Ints
@@ -39,7 +39,7 @@ class Levels:
     """Levels 2 and 3 of a problem, compiled once for all its days."""
 
     def __init__(self, problem: Problem, *, cut_sets: bool = True) -> None:
-        self.problem, self.operation = problem, Operation(problem)
+        self.problem, self.operation = problem, DailyDispatch(problem)
         self.events, self.mixes = [], []
         for each in problem.terms.disruptions:
             damage = problem.damage(each)
@@ -58,7 +58,7 @@ class Levels:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class DayResult:
     """A day with whole integers: its cost and `operation.FIGURES`, and a row for each disruption
     with its cost and `Event.figures`. Costs are the day's share of a year's expected cost."""
 
@@ -67,11 +67,11 @@ class Outcome:
     values: Floats
 
 
-def _cost(program: Scaled, parameters: Floats, values: Floats) -> float:
+def _cost(program: ScaledProgram, parameters: Floats, values: Floats) -> float:
     return float(program.cost @ values + program.offset @ program.mix @ parameters)
 
 
-class Day:
+class Subproblem:
     def __init__(self, levels: Levels, kind: DayKind) -> None:
         self.levels, self.kind = levels, kind
         self.dispatch = levels.operation.scaled(kind)
@@ -143,7 +143,7 @@ class Day:
 
     def whole(
         self, year: Floats, slack: float, effort: Effort, deadline: float = math.inf
-    ) -> Outcome:
+    ) -> DayResult:
         """After `relax` for the same year: the day with every integer whole."""
         if effort == Effort.JOINT:
             return self._outcome(year, self._joint(year, slack, deadline))
@@ -172,7 +172,7 @@ class Day:
         values = branch(highs, integers, slack, None, start, deadline).values
         return [values[own] for own in parts]
 
-    def _outcome(self, year: Floats, found: Sequence[Floats]) -> Outcome:
+    def _outcome(self, year: Floats, found: Sequence[Floats]) -> DayResult:
         levels, (dispatched, *recovered) = self.levels, found
         parts = zip(levels.events, self.recoveries, recovered, strict=True)
         rows = [[p.cost @ x, *event.figures(self.kind, year, x)] for event, p, x in parts]
@@ -181,4 +181,4 @@ class Day:
             *levels.operation.figures(self.kind, dispatched),
         ]
         width = 4 + len(levels.problem.zones)
-        return Outcome(np.array(own), np.array(rows).reshape(len(rows), width), dispatched)
+        return DayResult(np.array(own), np.array(rows).reshape(len(rows), width), dispatched)

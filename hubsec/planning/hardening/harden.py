@@ -14,14 +14,20 @@ from hubsec.dispatch.settings import Solver
 from hubsec.errors import HubsecWarning
 from hubsec.optimize.parallel import Workers
 from hubsec.planning import economics
-from hubsec.planning.hardening.interdiction import MOST_SOLVES, Target, best_campaign, worst_strikes
+from hubsec.planning.hardening.interdiction import (
+    MOST_SOLVES,
+    BreakerAttack,
+    Target,
+    best_campaign,
+    worst_strikes,
+)
 from hubsec.planning.sizing.design import Design
 from hubsec.planning.sizing.model import peak_prices
 from hubsec.planning.sizing.periods import Periods, terms_of
 from hubsec.planning.sizing.size import Sizing, amended, size
 from hubsec.system.case import required
 from hubsec.system.definition import keys_given
-from hubsec.system.planning import Planning
+from hubsec.system.planning import Cyber, Planning
 
 
 def resilience_index(extra_cost: float, attack_budget: float, years: int) -> float:
@@ -90,14 +96,68 @@ class Hardening:
 def targets_of(design: Design) -> list[Target]:
     """The representative days and the outages, even if the design was sized on the whole year."""
     planning, made = design.planning, Periods(design.case)
-    periods, worth = made.typical(economics.operating_years(planning)), economics.worth(planning)
+    periods, discount_factor = (
+        made.typical(economics.operating_years(planning)),
+        economics.discount_factor(planning),
+    )
     peaks = {
-        key: (design.peaks.get(key, 0.0), price * float(worth[years].sum()))
+        key: (design.peaks.get(key, 0.0), price * float(discount_factor[years].sum()))
         for key, (years, price) in peak_prices(planning, periods).items()
     }
     return [
         Target(planning, made.network.window(0, 1), each, design.sizes, peaks) for each in periods
     ]
+
+
+def _reinforce(
+    design: Design,
+    threat: Cyber,
+    targets: list[Target],
+    strikes: Sequence[Mapping[tuple[str, ...], BreakerAttack]],
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The rounds of attack and encryption, and their attacks. `strikes` are each target's worst."""
+    planning = design.planning
+    # Each unit's encryption, as a multiple of the first.
+    strength = {name: 1 for name in planning.invest if design.sizes[name, "kw"]}
+    rounds: list[dict[str, Any]] = []
+    attacks = []
+    while not rounds or rounds[-1]["disrupted"]:
+        prices = {
+            name: times * threat.encryption_per_year * threat.attack_factor
+            for name, times in strength.items()
+        }
+        number, damage, opened = len(rounds) + 1, 0.0, []
+        for group in economics.operating_years(planning):
+            chosen = [k for k, target in enumerate(targets) if target.period.years == group]
+            campaign = best_campaign([strikes[k] for k in chosen], prices, threat.attack_budget)
+            damage += sum(strike.damage for strike in campaign)
+            for k, strike in zip(chosen, campaign, strict=True):
+                day = targets[k].period.network.time[0]
+                opened += [
+                    (number, group[0] + 1, name, day + pd.Timedelta(hours=h))
+                    for name, h in strike.breakers
+                ]
+        disrupted = [name for name in strength if any(name == each[2] for each in opened)]
+        encryption = (
+            sum(strength.values())
+            * threat.encryption_per_year
+            * float(economics.discount_factor(planning).sum())
+        )
+        rounds.append(
+            {
+                "iteration": number,
+                "resilience_index": resilience_index(damage, threat.attack_budget, planning.years),
+                "planning_cost": design.present_cost + damage,
+                "reinforcement_cost": encryption,
+                "total_cost": design.present_cost + damage + encryption,
+                "disrupted": disrupted,
+                "encryption": dict(strength),
+            }
+        )
+        attacks += opened
+        strength |= {name: 2 * strength[name] for name in disrupted}
+    table = pd.DataFrame(attacks, columns=["iteration", "first_year", "unit", "time"])
+    return pd.DataFrame(rounds), table
 
 
 def harden(
@@ -175,7 +235,7 @@ def harden(
         case.replace(planning=terms_of(case).replace(cyber=threat)),
         solver=solver or Solver(gap=0.01),
     )
-    design, planning = sizing.design, sizing.design.planning
+    design = sizing.design
     most = int(threat.attack_budget / (threat.encryption_per_year * threat.attack_factor) + 1e-9)
     targets = targets_of(design)
     searched = Workers(workers).map(partial(worst_strikes, most=most), targets, "Attacking")
@@ -186,43 +246,5 @@ def harden(
             HubsecWarning,
             2,
         )
-    strength = {name: 1 for name in planning.invest if design.sizes[name, "kw"]}
-    rounds: list[dict[str, Any]] = []
-    attacks = []
-    while not rounds or rounds[-1]["disrupted"]:
-        prices = {
-            name: times * threat.encryption_per_year * threat.attack_factor
-            for name, times in strength.items()
-        }
-        number, damage, opened = len(rounds) + 1, 0.0, []
-        for group in economics.operating_years(planning):
-            chosen = [k for k, target in enumerate(targets) if target.period.years == group]
-            campaign = best_campaign([searched[k][0] for k in chosen], prices, threat.attack_budget)
-            damage += sum(strike.damage for strike in campaign)
-            for k, strike in zip(chosen, campaign, strict=True):
-                day = targets[k].period.network.time[0]
-                opened += [
-                    (number, group[0] + 1, name, day + pd.Timedelta(hours=h))
-                    for name, h in strike.breakers
-                ]
-        disrupted = [name for name in strength if any(name == each[2] for each in opened)]
-        encryption = (
-            sum(strength.values())
-            * threat.encryption_per_year
-            * float(economics.worth(planning).sum())
-        )
-        rounds.append(
-            {
-                "iteration": number,
-                "resilience_index": resilience_index(damage, threat.attack_budget, planning.years),
-                "planning_cost": design.present_cost + damage,
-                "reinforcement_cost": encryption,
-                "total_cost": design.present_cost + damage + encryption,
-                "disrupted": disrupted,
-                "encryption": dict(strength),
-            }
-        )
-        attacks += opened
-        strength |= {name: 2 * strength[name] for name in disrupted}
-    table = pd.DataFrame(attacks, columns=["iteration", "first_year", "unit", "time"])
-    return Hardening(sizing, pd.DataFrame(rounds), table, proven)
+    iterations, attacks = _reinforce(design, threat, targets, [found for found, _ in searched])
+    return Hardening(sizing, iterations, attacks, proven)

@@ -26,7 +26,7 @@ MOST_SOLVES = 30_000  # for one period; beyond that the attack is the worst foun
 _USED = 1e-7
 
 
-class Strike(NamedTuple):
+class BreakerAttack(NamedTuple):
     """An attack on one period: its present cost to the operator, and each (unit, hour)."""
 
     damage: float
@@ -61,9 +61,9 @@ class Operator:
                 raise InputError(f"hardening needs a tier or an unserved_cost for {node.carrier}")
             nodes.append(replace(node, unserved_cost=price, spill_cost=node.spill_cost or 0.0))
         # A store that is cut off for long cannot return to its opening level; that is lost stock.
-        worth = {node.name: node.unserved_cost or 0.0 for node in nodes}
+        lost_load_prices = {node.name: node.unserved_cost or 0.0 for node in nodes}
         stores = tuple(
-            replace(s, shortfall_cost=max(worth.values())) for s in period.network.stores
+            replace(s, shortfall_cost=max(lost_load_prices.values())) for s in period.network.stores
         )
         network = replace(period.network, nodes=tuple(nodes), stores=stores)
         model = SizingModel(
@@ -116,7 +116,7 @@ class _Search:
             -1, len(self._plan)
         )
         self._row_changes = (operator.program.matrix @ self._changes.T).T
-        self.best: dict[tuple[str, ...], Strike] = {}
+        self.best: dict[tuple[str, ...], BreakerAttack] = {}
         self.proven = True
         self._extend((), self._plan, set())
 
@@ -154,7 +154,7 @@ class _Search:
             tried.add(breaker)  # every attack that includes it is covered in this branch
             attack = (*opened, breaker)
             units = tuple(sorted(name for name, _ in attack))
-            record = self.best.get(units, Strike(1e-9 * abs(self._normal))).damage
+            record = self.best.get(units, BreakerAttack(1e-9 * abs(self._normal))).damage
             if bound <= record:
                 continue
             if opened and self._operator.solves >= MOST_SOLVES:
@@ -162,12 +162,12 @@ class _Search:
                 return
             cost, response = self._operator.respond(attack) if opened else self._singles[breaker]
             if cost - self._normal > record:
-                self.best[units] = Strike(cost - self._normal, attack)
+                self.best[units] = BreakerAttack(cost - self._normal, attack)
             if not last:
                 self._extend(attack, response, tried)
 
 
-def worst_strikes(target: Target, most: int) -> tuple[dict[tuple[str, ...], Strike], bool]:
+def worst_strikes(target: Target, most: int) -> tuple[dict[tuple[str, ...], BreakerAttack], bool]:
     """The worst attack of up to `most` breaker-hours by list of units, and if it is proven."""
     if not most:
         return {}, True
@@ -176,12 +176,14 @@ def worst_strikes(target: Target, most: int) -> tuple[dict[tuple[str, ...], Stri
 
 
 def best_campaign(
-    strikes: Sequence[Mapping[tuple[str, ...], Strike]], prices: Mapping[str, float], budget: float
-) -> list[Strike]:
+    strikes: Sequence[Mapping[tuple[str, ...], BreakerAttack]],
+    prices: Mapping[str, float],
+    budget: float,
+) -> list[BreakerAttack]:
     """One strike for each period, for the most damage within the budget: an exact knapsack."""
-    frontier: list[tuple[float, float, list[Strike]]] = [(0.0, 0.0, [])]
+    frontier: list[tuple[float, float, list[BreakerAttack]]] = [(0.0, 0.0, [])]
     for options in strikes:
-        priced = [(0.0, Strike(0.0))] + [
+        priced = [(0.0, BreakerAttack(0.0))] + [
             (sum(prices[n] for n in units), s) for units, s in options.items()
         ]
         joined = [

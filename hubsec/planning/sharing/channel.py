@@ -5,7 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hubsec.planning.sharing.consensus import Graph, breaks_rule, iteration_s, mix, under_jamming
+from hubsec.planning.sharing.consensus import (
+    PeerGraph,
+    breaks_rule,
+    iteration_s,
+    mix,
+    under_jamming,
+)
 from hubsec.support import HOUR_S, Bools, Floats, Ints
 from hubsec.system.sharing import Sharing, Threat
 
@@ -15,7 +21,7 @@ class Channel:
     """`graph` loses links as threats strike and as peers drop liars. Time ends with the step."""
 
     terms: Sharing
-    graph: Graph
+    graph: PeerGraph
     step_size: float
     iterations: int
     step_h: float

@@ -22,17 +22,21 @@ _FEW = 16
 
 
 @dataclass(frozen=True)
-class Graph:
+class PeerGraph:
     peers: int
     links: frozenset[tuple[int, int]]
 
     @classmethod
-    def ring(cls, peers: int) -> "Graph":
+    def ring(cls, peers: int) -> "PeerGraph":
         return cls(peers, frozenset([*((k, k + 1) for k in range(peers - 1)), (0, peers - 1)]))
 
-    def without(self, peers: Iterable[int] = (), links: Iterable[tuple[int, int]] = ()) -> "Graph":
+    def without(
+        self, peers: Iterable[int] = (), links: Iterable[tuple[int, int]] = ()
+    ) -> "PeerGraph":
         silent = set(peers)
-        return Graph(self.peers, frozenset(k for k in self.links - set(links) if not silent & {*k}))
+        return PeerGraph(
+            self.peers, frozenset(k for k in self.links - set(links) if not silent & {*k})
+        )
 
     @cached_property
     def laplacian(self) -> sparse.csr_array:
@@ -62,12 +66,12 @@ class Graph:
 
 
 @lru_cache(maxsize=32)
-def _iterated(graph: Graph, step_size: float, count: int) -> Floats:
+def _iterated(graph: PeerGraph, step_size: float, count: int) -> Floats:
     once = sparse.eye_array(graph.peers, format="csr") - step_size * graph.laplacian
     return np.linalg.matrix_power(once.toarray(), count)  # its powers fill in
 
 
-def mix(graph: Graph, step_size: float, state: Floats, count: int) -> Floats:
+def mix(graph: PeerGraph, step_size: float, state: Floats, count: int) -> Floats:
     """The state after `count` iterations. Many are taken at once, by squaring the update."""
     if count > _FEW:
         return _iterated(graph, step_size, count) @ state
@@ -76,7 +80,7 @@ def mix(graph: Graph, step_size: float, state: Floats, count: int) -> Floats:
     return state
 
 
-def breaks_rule(graph: Graph, step_size: float, before: Floats, after: Floats) -> list[int]:
+def breaks_rule(graph: PeerGraph, step_size: float, before: Floats, after: Floats) -> list[int]:
     """The peers whose update is not Eq. 13, as a neighbour who hears its inputs can tell.
 
     That cannot see a false first value, nor a liar whose neighbours all cover for it.

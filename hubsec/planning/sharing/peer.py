@@ -22,7 +22,7 @@ from hubsec.optimize.program import Program, Solution
 from hubsec.support import Floats
 from hubsec.system.case import Case
 from hubsec.system.network import Network
-from hubsec.system.parts import Demand, Node, Unit
+from hubsec.system.parts import Load, Node, Unit
 from hubsec.system.series import Sampler
 from hubsec.system.sharing import Microgrid, Sharing
 
@@ -70,7 +70,10 @@ def _part(network: Network, members: Sequence[Microgrid]) -> Network:
     ]
     return replace(
         network,
-        nodes=(*nodes, *[Node(_POOL, "electricity", "", "MW", None, None, 0.0)] * pooled),
+        nodes=(
+            *nodes,
+            *([Node(_POOL, "electricity", "", "MW", None, None, 0.0)] if pooled else []),
+        ),
         units=tuple(units),
         stores=tuple(replace(s, final=s.minimum) for s in network.stores if s.node in buses),
         demands=tuple(d for d in network.demands if d.node in buses),
@@ -89,7 +92,7 @@ class Scheduler:
         self._program = Program(model)
         self._numbers = Numbers(stated, self._program)
         self._reader, self._solver = (
-            formulation.Reader(self._numbers, self.window),
+            formulation.SolutionReader(self._numbers, self.window),
             HighsSolver(self._program),
         )
         columns = self._numbers.columns
@@ -110,7 +113,7 @@ class Scheduler:
             replace(u, available=u.available[at] * ~stopped[u.name], cost=u.cost[at])
             for u in whole.units
         )
-        demands = tuple(Demand(d.name, d.node, d.rate[at]) for d in whole.demands)
+        demands = tuple(Load(d.name, d.node, d.rate[at]) for d in whole.demands)
         return replace(whole, time=whole.time[at], units=tuple(units), demands=demands)
 
     def begin(self) -> None:

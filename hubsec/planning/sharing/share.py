@@ -15,7 +15,7 @@ from hubsec.dispatch.flows import Flows, running_cost
 from hubsec.errors import HubsecWarning, choose, located
 from hubsec.optimize.parallel import Workers
 from hubsec.planning.sharing.channel import Channel
-from hubsec.planning.sharing.consensus import Graph
+from hubsec.planning.sharing.consensus import PeerGraph
 from hubsec.planning.sharing.negotiation import FALLBACK, Negotiation
 from hubsec.planning.sharing.peer import WAYS, Scheduler, equipped
 from hubsec.planning.sharing.preamble import Preambles
@@ -33,8 +33,8 @@ def terms_of(case: Case) -> Sharing:
     return required(case, case.sharing, "sharing", "fourteen-microgrids")
 
 
-def graph_of(terms: Sharing) -> Graph:
-    return Graph(len(terms.microgrids), frozenset(terms.pairs()))
+def graph_of(terms: Sharing) -> PeerGraph:
+    return PeerGraph(len(terms.microgrids), frozenset(terms.pairs()))
 
 
 @dataclass(frozen=True, eq=False)

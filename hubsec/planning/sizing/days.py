@@ -8,7 +8,7 @@ from scipy.cluster.hierarchy import cut_tree, ward
 from hubsec.errors import InputError
 from hubsec.support import Floats, Ints
 from hubsec.system.network import Network
-from hubsec.system.parts import Demand
+from hubsec.system.parts import Load
 from hubsec.system.planning import Planning
 
 YEAR_DAYS = 365.0
@@ -31,7 +31,7 @@ class TypicalDay:
         units = tuple(
             unit.with_series(lambda each: self.mean(each, count)) for unit in network.units
         )
-        demands = tuple(Demand(d.name, d.node, self.mean(d.rate, count)) for d in network.demands)
+        demands = tuple(Load(d.name, d.node, self.mean(d.rate, count)) for d in network.demands)
         reserve = None if network.reserve is None else self.mean(network.reserve, count)
         return replace(day, units=units, demands=demands, reserve=reserve)
 

@@ -97,7 +97,7 @@ class Design:
     @property
     def present_costs(self) -> dict[str, float]:
         """The costs by kind, discounted to the first year."""
-        return dict((economics.worth(self.planning) @ self.yearly_costs).items())
+        return dict((economics.discount_factor(self.planning) @ self.yearly_costs).items())
 
     @property
     def present_cost(self) -> float:
@@ -106,7 +106,7 @@ class Design:
     @property
     def annual_cost(self) -> float:
         """The constant yearly payment with the same present cost."""
-        return self.present_cost / float(economics.worth(self.planning).sum())
+        return self.present_cost / float(economics.discount_factor(self.planning).sum())
 
     def _by_year(self, amounts: list[float]) -> Floats:
         """Sum one amount for each period into each year."""
@@ -120,8 +120,8 @@ class Design:
 
         Payback and profitability set the extra investment against the yearly costs saved.
         """
-        worth, amounts = (
-            economics.worth(self.planning),
+        discount_factor, amounts = (
+            economics.discount_factor(self.planning),
             np.array([_energies(p) for p in self.schedules]),
         )
         served, wanted, lost, lole, supplied, renewable = (
@@ -129,7 +129,7 @@ class Design:
         )
         emitted = self._by_year([self._emitted(plan).sum() for plan in self.schedules])
         return {
-            "lcoe_per_kwh": _ratio(self.present_cost, float(worth @ served) * KILO),
+            "lcoe_per_kwh": _ratio(self.present_cost, float(discount_factor @ served) * KILO),
             **self._returns(baseline),
             "renewable_share": _ratio(renewable.sum(), supplied.sum()),
             "emissions_kg_per_year": float(emitted.mean()),
@@ -157,7 +157,8 @@ class Design:
             saved = np.append(
                 0.0,
                 np.cumsum(
-                    (baseline._later_costs() - self._later_costs()) * economics.worth(self.planning)
+                    (baseline._later_costs() - self._later_costs())
+                    * economics.discount_factor(self.planning)
                 ),
             )
             index, year = float(saved[-1] / extra), int(np.argmax(saved >= extra))

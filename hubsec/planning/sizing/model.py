@@ -12,7 +12,7 @@ from hubsec.dispatch import formulation
 from hubsec.dispatch.components import sizing
 from hubsec.dispatch.diagnosis import diagnose
 from hubsec.dispatch.equations import Equations, Key, Numbers
-from hubsec.dispatch.formulation import Reader
+from hubsec.dispatch.formulation import SolutionReader
 from hubsec.dispatch.model import engine
 from hubsec.dispatch.settings import Solver
 from hubsec.errors import InfeasibleError
@@ -24,7 +24,7 @@ from hubsec.planning.sizing.periods import SHED, Period, middle_of
 from hubsec.support import Floats
 from hubsec.system.billing import KILO
 from hubsec.system.network import Network
-from hubsec.system.parts import Store
+from hubsec.system.parts import Storage
 from hubsec.system.planning import Planning
 
 SITE = "the site"
@@ -117,9 +117,13 @@ class SizingModel:
             self.program = Program(model)
         self.shared = Numbers(shared, self.program)
         pairs = zip(self._stated, periods, strict=True)
-        self.numbers = [Numbers(stated, self.program, p.count * p.worth) for stated, p in pairs]
+        self.numbers = [
+            Numbers(stated, self.program, p.count * p.discount_factor) for stated, p in pairs
+        ]
         self._load()
-        self.readers = [Reader(n, p.network) for n, p in zip(self.numbers, periods, strict=True)]
+        self.readers = [
+            SolutionReader(n, p.network) for n, p in zip(self.numbers, periods, strict=True)
+        ]
 
     def _declare(self, block: Any, period: Period) -> Equations:
         network, invest = period.network, self.planning.invest
@@ -201,17 +205,17 @@ class SizingModel:
             self._shared.require(SITE, f"loss_factor_limit {when}", [sum(shed) <= hours])
 
     def _load(self) -> None:
-        planning, worth = self.planning, economics.worth(self.planning)
+        planning, discount_factor = self.planning, economics.discount_factor(self.planning)
         for numbers, period in zip(self.numbers, self.periods, strict=True):
             formulation.load(numbers, period.network)
             self.program.offset += numbers.weight * formulation.fixed_cost(period.network)
-        self.program.offset += planning.fixed_cost_per_year * worth.sum()
+        self.program.offset += planning.fixed_cost_per_year * discount_factor.sum()
         for (name, quantity), largest in self.largest.items():
             outlays = economics.outlays(planning, planning.invest[name], quantity)
-            cost = float(sum(worth @ yearly for yearly in outlays.values()))
+            cost = float(sum(discount_factor @ yearly for yearly in outlays.values()))
             self.shared.variable(name, f"size in {quantity}", 0.0, largest, cost=cost)
         for key, (years, price) in self.peaks.items():
-            self.shared.variable(*key, 0.0, math.inf, cost=price * worth[years].sum())
+            self.shared.variable(*key, 0.0, math.inf, cost=price * discount_factor[years].sum())
 
     def column(self, key: Key) -> int:
         """Where a size, or a peak, stands in the program."""
@@ -269,7 +273,7 @@ class SizingModel:
             raise InfeasibleError(diagnose(scenarios[::-1], self.shared)) from None
 
 
-def _cycled(store: Store, charged: Any, discharged: Any, held: Any) -> Any:
+def _cycled(store: Storage, charged: Any, discharged: Any, held: Any) -> Any:
     return charged + discharged / store.discharge_efficiency + store.loss_per_h * held
 
 

@@ -22,7 +22,7 @@ SHED = "shed"
 
 @dataclass(frozen=True, eq=False)
 class Period:
-    """`network` happens `count` times in each of `years`, whose discount factors sum to `worth`.
+    """`network` happens `count` times in each of `years`. `discount_factor` is their sum.
 
     `tariff` is each step's demand-charge period, or 0 for none. `seasons` names what the peak is
     taken over, and `months` is how much of the year's bills the step stands for, in any unit.
@@ -32,7 +32,7 @@ class Period:
     network: Network
     count: float
     years: range
-    worth: float
+    discount_factor: float
     seasons: list[str]
     months: Floats
     tariff: Ints
@@ -170,14 +170,18 @@ class Periods:
         self, years: range, ordinary: list[tuple[Network, float, list[str], Floats, Ints]]
     ) -> list[Period]:
         planning, middle, periods = self.planning, middle_of(years), []
-        worth = float(economics.worth(planning)[years].sum())
+        discount_factor = float(economics.discount_factor(planning)[years].sum())
         for network, weight, seasons, months, tariff in ordinary:
             always = np.ones(network.steps, dtype=bool)
             operated = _with_tiers(_in_year(network, planning, middle), planning, always)
             count = weight * self._ordinary
-            periods.append(Period(operated, count, years, worth, seasons, months, tariff, ~always))
+            periods.append(
+                Period(operated, count, years, discount_factor, seasons, months, tariff, ~always)
+            )
         for outage, count, window, island in self._outages:
             operated = _islanded(_in_year(window, planning, middle), planning, outage, island)
             unbilled = [""] * len(island), 0.0 * island, 0 * island
-            periods.append(Period(operated, count, years, worth, *unbilled, island, outage))
+            periods.append(
+                Period(operated, count, years, discount_factor, *unbilled, island, outage)
+            )
         return periods

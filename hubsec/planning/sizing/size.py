@@ -103,7 +103,7 @@ class Sizing:
         """What `hubsec size --json` prints."""
         design, (critical, shed, shed_cost) = self.design, self._shed()
         usual, annual = self.baseline and self.baseline.annual_cost, design.annual_cost
-        years = float(economics.worth(design.planning).sum())
+        years = float(economics.discount_factor(design.planning).sum())
         return {
             "case": design.case.name,
             "status": design.status,

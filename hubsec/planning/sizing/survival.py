@@ -12,7 +12,7 @@ from hubsec.planning.sizing.export import built_case
 from hubsec.support import Floats
 from hubsec.system.billing import KILO
 from hubsec.system.network import Network
-from hubsec.system.parts import Store, Unit
+from hubsec.system.parts import Storage, Unit
 
 LONGEST_H = 336.0
 _SHORT = 1e-9
@@ -64,7 +64,7 @@ def electric_load(network: Network, share: float = 1.0) -> Floats | None:
     return np.asarray(load)
 
 
-def _most_out(store: Store, level: Floats, step_h: float) -> Floats:
+def _most_out(store: Storage, level: Floats, step_h: float) -> Floats:
     keep, _, drain = store.dynamics(step_h)
     return np.clip((keep * level - store.minimum) / drain, 0.0, store.discharge_limit)
 
@@ -72,7 +72,7 @@ def _most_out(store: Store, level: Floats, step_h: float) -> Floats:
 def ride_through(
     net_load: Floats,
     generators: list[tuple[Unit, float]],
-    stores: list[tuple[Store, Floats]],
+    stores: list[tuple[Storage, Floats]],
     step_h: float,
     spare: Floats | None = None,
 ) -> Floats:

@@ -11,7 +11,7 @@ from hubsec.optimize.sparse import Matrix, dense, least_change
 from hubsec.simulation.active.settings import Active
 from hubsec.simulation.wiring import Wiring
 from hubsec.support import Floats
-from hubsec.system.parts import Line, Store, Unit
+from hubsec.system.parts import Branch, Storage, Unit
 
 _PARTNERS = 10  # for each area: the smallest devices, whose meters show the least move
 _STIFF = 1e4  # the weight of a flow that follows by itself, against the largest full scale
@@ -31,7 +31,7 @@ class Levers:
         area = {
             index: network.areas[network.home(part)]
             for index, part in self._parts.items()
-            if not isinstance(part, Line) and not getattr(part, "weather", None)
+            if not isinstance(part, Branch) and not getattr(part, "weather", None)
             if wiring.scale[index] and index not in second_ways
         }
         suppliers = Counter(area.values())
@@ -93,18 +93,18 @@ class Levers:
         return next(iter(self.wiring.meters_at(index, home)), -1)
 
     def _verb(self, index: int) -> str:
-        return "reactance" if isinstance(self._parts[index], Line) else "ratio"
+        return "reactance" if isinstance(self._parts[index], Branch) else "ratio"
 
     def _flexible_load(self, index: int, area: dict[int, str]) -> str | None:
         """The area that a unit draws from, if a tank takes up what it makes."""
         unit, network = self._parts[index], self.wiring.network
-        tanks = {area[i] for i in area if self.followers[i] and isinstance(self._parts[i], Store)}
+        tanks = {area[i] for i in area if self.followers[i] and isinstance(self._parts[i], Storage)}
         if isinstance(unit, Unit) and unit.input and area[index] in tanks:
             return network.areas[unit.input]
         return None
 
     def _regulates(self, index: int) -> bool:
-        held = isinstance(part := self._parts[index], Store) and not part.lossless
+        held = isinstance(part := self._parts[index], Storage) and not part.lossless
         return not held and self._meter(index) >= 0
 
     def _shares(

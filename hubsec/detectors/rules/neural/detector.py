@@ -17,7 +17,7 @@ from hubsec.detectors.rules.neural import filters
 from hubsec.detectors.rules.neural.examples import Importance, Sound, attacked_meters, sound_meters
 from hubsec.detectors.rules.neural.filters import FEATURES, Unusual
 from hubsec.detectors.rules.neural.fitting import ALARM, SUSPECT, fit_network
-from hubsec.detectors.rules.neural.reader import Reader, clean_pieces
+from hubsec.detectors.rules.neural.reader import InputReader, clean_pieces
 from hubsec.detectors.rules.statistical import Glr
 from hubsec.detectors.training import HistoryTraining, Training
 from hubsec.errors import InputError
@@ -77,7 +77,7 @@ class Neural(Detector):
         self._glr = Glr()
 
     def learn(self, training: Training) -> None:
-        reader, settings = Reader.measured(training), self.settings
+        reader, settings = InputReader.measured(training), self.settings
         attacked = attacked_meters(training, reader, settings.episodes)
         if not len(attacked.falsified):
             raise InputError("neural has nothing to learn: no training attack moves any residual")
@@ -92,9 +92,9 @@ class Neural(Detector):
         self._take_on(training, reader, middle)
 
     def adapt(self, training: Training) -> None:
-        self._take_on(training, Reader.measured(training), None)
+        self._take_on(training, InputReader.measured(training), None)
 
-    def _take_on(self, training: Training, reader: Reader, middle: int | None) -> None:
+    def _take_on(self, training: Training, reader: InputReader, middle: int | None) -> None:
         """Store a plant's part, and put the log odds on the scale of `glr`.
 
         After the shift, both raise as many false alarms at the budget. The networks have learned
@@ -112,7 +112,7 @@ class Neural(Detector):
             self._clean_scores = self._combined(odds + self.learned["shift"], ratios)
 
     def _clean(
-        self, training: Training, reader: Reader, purpose: str, middle: int | None
+        self, training: Training, reader: InputReader, purpose: str, middle: int | None
     ) -> Floats:
         """The log odds and the likelihood ratios of attack-free rows, by a network new to them."""
         networks, found, first = self._networks(), [], 0
@@ -146,7 +146,7 @@ class Neural(Detector):
 
     def begin(self, width: int) -> Memory:
         # Checked here, once for each run, as a model file may hold anything.
-        self._ready = Reader.restore(self.learned["plant"], width), self._networks()
+        self._ready = InputReader.restore(self.learned["plant"], width), self._networks()
         return filters.start(self._ready[0].meters)
 
     def judge(self, evidence: Evidence, memory: Memory) -> Floats:
@@ -173,7 +173,7 @@ def _middle(training: Training) -> int | None:
 
 def _sound_in_half(
     training: Training,
-    reader: Reader,
+    reader: InputReader,
     half: int,
     middle: int | None,
     rng: np.random.Generator,

@@ -9,7 +9,7 @@ from hubsec.attacks.injection import Injection
 from hubsec.detectors.residuals import Observer
 from hubsec.detectors.rules.neural import filters
 from hubsec.detectors.rules.neural.filters import Unusual
-from hubsec.detectors.rules.neural.reader import Reader
+from hubsec.detectors.rules.neural.reader import InputReader
 from hubsec.detectors.training import WARM_UP, Training
 from hubsec.detectors.windows import Detail
 from hubsec.support import Bools, Floats, Memory, copied, generator, track
@@ -51,11 +51,11 @@ def _aged(ageing: Floats, rng: np.random.Generator) -> Memory:
     return memory
 
 
-def _followed(reader: Reader) -> int:
+def _followed(reader: InputReader) -> int:
     return int(np.clip(4 * reader.longest_tau, _SHORTEST_FOLLOWED, _LONGEST_FOLLOWED))
 
 
-def attacked_meters(training: Training, reader: Reader, episodes: int) -> Attacked:
+def attacked_meters(training: Training, reader: InputReader, episodes: int) -> Attacked:
     """Put the training attacks on attack-free readings, and keep some rows of each."""
     ageing, found = reader.ageing(training), []
     chances = 1 + 5 * _EARLY / (_EARLY + 4 * np.arange(_followed(reader)))
@@ -76,7 +76,7 @@ def attacked_meters(training: Training, reader: Reader, episodes: int) -> Attack
 
 
 def _episodes(
-    training: Training, reader: Reader, memory: Memory, rng: np.random.Generator
+    training: Training, reader: InputReader, memory: Memory, rng: np.random.Generator
 ) -> Iterator[tuple[Unusual, Bools, Bools]]:
     """Yield what follows an onset, which meters are falsified, and in which rows."""
     followed, step_s = _followed(reader), training.model.step_s
@@ -112,7 +112,7 @@ def _thinned(drawn: list[_Drawn], bar: float) -> tuple[_Drawn, float]:
 
 def sound_meters(
     pieces: Iterator[Floats],
-    reader: Reader,
+    reader: InputReader,
     ageing: Floats,
     importance: Importance,
     rng: np.random.Generator,

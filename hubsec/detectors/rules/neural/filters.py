@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from hubsec.detectors.rules.neural.graph import TRAITS, Graph
+from hubsec.detectors.rules.neural.graph import TRAITS, MeterGraph
 from hubsec.detectors.windows import ENDED
 from hubsec.formats.archive import shaped
 from hubsec.support import Floats, Ints, Memory
@@ -96,7 +96,7 @@ class Unusual(NamedTuple):
     features: Floats
 
 
-def follow(residuals: Floats, graph: Graph, scales: Scales, memory: Memory) -> Unusual:
+def follow(residuals: Floats, graph: MeterGraph, scales: Scales, memory: Memory) -> Unusual:
     """Continue a run over further rows."""
     most = len(residuals) * graph.inputs.shape[1]
     rows, meters = np.empty((2, most), np.int64)
@@ -107,7 +107,7 @@ def follow(residuals: Floats, graph: Graph, scales: Scales, memory: Memory) -> U
 
 
 @njit(cache=True, fastmath=True)
-def moments(residuals: Floats, graph: Graph, centre: Floats) -> tuple[Floats, Floats]:
+def moments(residuals: Floats, graph: MeterGraph, centre: Floats) -> tuple[Floats, Floats]:
     """Over consecutive rows, by meter: the sum of each series, and of each mean's square."""
     count = centre.shape[1]
     series, means = np.zeros((SERIES, count), np.float32), np.zeros((MEANS, count), np.float32)
@@ -126,7 +126,9 @@ def moments(residuals: Floats, graph: Graph, centre: Floats) -> tuple[Floats, Fl
 
 
 @njit(cache=True, fastmath=True)
-def _fill_series(row: Floats, graph: Graph, last: Floats, offset: Floats, series: Floats) -> None:
+def _fill_series(
+    row: Floats, graph: MeterGraph, last: Floats, offset: Floats, series: Floats
+) -> None:
     count, power = len(last), 0.0
     for i in range(count):
         sudden = min(max(row[graph.inputs[0, i]], -_LARGEST_RESIDUAL), _LARGEST_RESIDUAL)
@@ -174,7 +176,9 @@ def _forget_ended(series: Floats, centre: Floats, state: _State) -> None:
 
 
 @njit(cache=True, fastmath=True)
-def _follow(residuals: Floats, graph: Graph, scales: Scales, state: _State, found: Unusual) -> int:
+def _follow(
+    residuals: Floats, graph: MeterGraph, scales: Scales, state: _State, found: Unusual
+) -> int:
     (means, filled, level, _, last, offset), (rows, meters, features) = state, found
     count, entries, centre, traits = len(last), 0, scales.centre, graph.traits
     series, largest = np.zeros((SERIES, count), np.float32), np.zeros(count, np.float32)

@@ -22,7 +22,7 @@ _PLACES, _ROWS, _EARLY = 6, 48, 6
 _FAINT = 0.03  # deviations; a neighbour that moves less is none
 
 
-class Graph(NamedTuple):
+class MeterGraph(NamedTuple):
     """Every array has a column for each meter.
 
     `inputs` names two columns of the residuals: the one that reacts at once, and the one that
@@ -37,7 +37,7 @@ class Graph(NamedTuple):
     traits: Floats
 
     @classmethod
-    def probed(cls, training: Training) -> "Graph":
+    def probed(cls, training: Training) -> "MeterGraph":
         """Measure it on a few stretches of attack-free readings."""
         count, rng = len(training.model.channels), generator(training.seed, "neural graph")
         places = [Response(training, _ROWS, rng) for _ in range(_PLACES)]
@@ -58,7 +58,7 @@ class Graph(NamedTuple):
         return cls(inputs, neighbours, weights.astype(np.float32), traits.astype(np.float32))
 
     @classmethod
-    def restore(cls, stored: dict[str, Any], width: int) -> "Graph":
+    def restore(cls, stored: dict[str, Any], width: int) -> "MeterGraph":
         """Check every size and index that the compiled loop relies on."""
         inputs = shaped(stored["inputs"], 2, -1).astype(np.int64)
         count = inputs.shape[1]

@@ -10,7 +10,7 @@ from hubsec.detectors.evidence import WINDOWS
 from hubsec.detectors.residuals import norms_of
 from hubsec.detectors.rules.neural import filters
 from hubsec.detectors.rules.neural.filters import MEANS, Scales, Unusual
-from hubsec.detectors.rules.neural.graph import Graph
+from hubsec.detectors.rules.neural.graph import MeterGraph
 from hubsec.detectors.training import PIECE, HistoryTraining, Training
 from hubsec.support import Floats, Memory
 
@@ -27,16 +27,16 @@ def clean_pieces(training: Training, purpose: str) -> Iterator[Floats]:
 
 
 @dataclass(frozen=True, eq=False)
-class Reader:
+class InputReader:
     """Turns a plant's residuals into the network's input."""
 
-    graph: Graph
+    graph: MeterGraph
     scales: Scales
 
     @classmethod
-    def measured(cls, training: Training) -> "Reader":
+    def measured(cls, training: Training) -> "InputReader":
         """From a plant's attack-free data alone."""
-        graph = Graph.probed(training)
+        graph = MeterGraph.probed(training)
         centre = np.zeros((filters.SERIES, graph.inputs.shape[1]), np.float32)
         # The means must be known before the deviations about them.
         for _ in range(2):
@@ -54,8 +54,8 @@ class Reader:
         return cls(graph, Scales(centre, (trusted / deviation).astype(np.float32)))
 
     @classmethod
-    def restore(cls, stored: dict[str, Any], width: int) -> "Reader":
-        graph = Graph.restore(stored, width)
+    def restore(cls, stored: dict[str, Any], width: int) -> "InputReader":
+        graph = MeterGraph.restore(stored, width)
         return cls(graph, Scales.restore(stored, graph.inputs.shape[1]))
 
     def stored(self) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import math
 
 from hubsec.errors import InputError
-from hubsec.formats.networks.branches import Branch
+from hubsec.formats.networks.branches import PiSection
 from hubsec.formats.networks.pandapower.file import DEVICE_TABLES, Element, Net
 from hubsec.formats.networks.pandapower.grid import Grid
 from hubsec.formats.networks.pandapower.transformers import Terminal
@@ -60,7 +60,9 @@ class Devices:
         if row.table == "xward":  # a voltage source behind an impedance
             source = self._grid.inner_bus(f"{row.name}.source")
             impedance = complex(row.number("r_ohm"), row.number("x_ohm")) * BASE_MW / at.kv**2
-            self._grid.branches.append(Branch(f"{row.name}.impedance", at.bus, source, impedance))
+            self._grid.branches.append(
+                PiSection(f"{row.name}.impedance", at.bus, source, impedance)
+            )
             condenser = {"name": source, "bus": source, "voltage_pu": row.number("vm_pu")}
             zeros = dict.fromkeys(("capacity_mw", "min_mw", "setpoint_mw", "cost_per_mwh"), 0.0)
             self.generators.append(condenser | zeros)

@@ -3,7 +3,7 @@
 import math
 
 from hubsec.errors import InputError
-from hubsec.formats.networks.branches import Branch, islands
+from hubsec.formats.networks.branches import PiSection, islands
 from hubsec.formats.networks.pandapower.file import Element, Net
 from hubsec.formats.networks.pandapower.transformers import (
     SIDES,
@@ -34,7 +34,7 @@ class Grid:
         joined = [(one, other) for row, one, other in couplers if row.number("z_ohm", 0.0) <= 0]
         self._merged = islands(net.running("bus"), joined)
         self.buses = [bus.name for bus, first in self._merged.items() if bus is first]
-        self.branches: list[Branch] = []
+        self.branches: list[PiSection] = []
         builders = {
             "line": self._line,
             "trafo": self._trafo,
@@ -89,7 +89,7 @@ class Grid:
             return Terminal(self.inner_bus(f"{row.name}.open-{side}"), _kv(bus))
         return self.terminal(row, f"{side}_bus")
 
-    def _line(self, row: Element) -> list[Branch]:
+    def _line(self, row: Element) -> list[PiSection]:
         start, end = self._end(row, "from"), self._end(row, "to")
         assert start and end
         length, parallel = row.number("length_km"), row.positive("parallel", 1.0)
@@ -98,7 +98,7 @@ class Grid:
         farads = row.number("c_nf_per_km", 0.0) * 1e-9
         shunt = complex(row.number("g_us_per_km", 0.0) * 1e-6, 2 * math.pi * self._hertz * farads)
         current_ka = (row.optional("max_i_ka") or 0.0) * row.number("df", 1.0) * parallel
-        branch = Branch(
+        branch = PiSection(
             row.name,
             start.bus,
             end.bus,
@@ -108,16 +108,16 @@ class Grid:
         )
         return [branch]
 
-    def _trafo(self, row: Element) -> list[Branch]:
+    def _trafo(self, row: Element) -> list[PiSection]:
         high, low = self._end(row, "hv"), self._end(row, "lv")
         return [two_windings(row, high, low, t_model=self._t_model)] if high and low else []
 
-    def _trafo3w(self, row: Element) -> list[Branch]:
+    def _trafo3w(self, row: Element) -> list[PiSection]:
         ends = {side: end for side in SIDES if (end := self._end(row, side))}
         star = Terminal(self.inner_bus(f"{row.name}.star"), _kv(self._net.referred(row, "hv_bus")))
         return three_windings(row, ends, star, t_model=self._t_model)
 
-    def _impedance(self, row: Element) -> list[Branch]:
+    def _impedance(self, row: Element) -> list[PiSection]:
         for one, other in (("rft", "rtf"), ("xft", "xtf"), ("gf", "gt"), ("bf", "bt")):
             if row.number(f"{one}_pu", 0.0) != row.number(f"{other}_pu", 0.0):
                 refuse(f"a {one}_pu that differs from {other}_pu")
@@ -126,11 +126,11 @@ class Grid:
         shunt = 2 * complex(row.number("gf_pu", 0.0), row.number("bf_pu", 0.0)) * size / BASE_MW
         if not (start and end):
             return []
-        return [Branch(row.name, start.bus, end.bus, series, shunt, rating_mw=size)]
+        return [PiSection(row.name, start.bus, end.bus, series, shunt, rating_mw=size)]
 
-    def _coupler(self, row: Element, one: Element, other: Element) -> Branch:
+    def _coupler(self, row: Element, one: Element, other: Element) -> PiSection:
         size = row.number("z_ohm") * BASE_MW / _kv(one) ** 2
-        return Branch(
+        return PiSection(
             row.name,
             self._merged[one].name,
             self._merged[other].name,

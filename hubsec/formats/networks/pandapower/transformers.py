@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from hubsec.errors import InputError
-from hubsec.formats.networks.branches import Branch, magnetising
+from hubsec.formats.networks.branches import PiSection, magnetising
 from hubsec.formats.networks.pandapower.file import Element
 from hubsec.formats.networks.rows import refuse
 from hubsec.system.grid import BASE_MW
@@ -21,7 +21,7 @@ class Terminal(NamedTuple):
     kv: float
 
 
-def two_windings(row: Element, high: Terminal, low: Terminal, *, t_model: bool) -> Branch:
+def two_windings(row: Element, high: Terminal, low: Terminal, *, t_model: bool) -> PiSection:
     _refuse_characteristics(row)
     for key in ("leakage_resistance_ratio_hv", "leakage_reactance_ratio_hv"):
         if t_model and row.number(key, 0.5) != 0.5 and _no_load(row, 1.0):
@@ -32,7 +32,7 @@ def two_windings(row: Element, high: Terminal, low: Terminal, *, t_model: bool) 
             rated[side] *= _tap_ratio(row, changer)
     size, parallel = row.positive("sn_mva"), row.positive("parallel", 1.0)
     impedance = _short_circuit(row, "") * BASE_MW / size / parallel
-    branch = Branch(row.name, high.bus, low.bus, impedance, _no_load(row, size) * parallel)
+    branch = PiSection(row.name, high.bus, low.bus, impedance, _no_load(row, size) * parallel)
     branch = replace(
         branch,
         shift_deg=row.number("shift_degree", 0.0),
@@ -43,7 +43,7 @@ def two_windings(row: Element, high: Terminal, low: Terminal, *, t_model: bool) 
 
 def three_windings(
     row: Element, ends: dict[str, Terminal], star: Terminal, *, t_model: bool
-) -> list[Branch]:
+) -> list[PiSection]:
     """One branch from the high-voltage bus to the `star` point, and two from there."""
     _refuse_characteristics(row)
     if (loss_side := row.text("loss_side", "hv").lower()) not in SIDES:
@@ -71,7 +71,7 @@ def three_windings(
             else:
                 inner /= ratio
         shunt = _no_load(row, size[side]) if side == loss_side else 0j
-        branch = Branch(f"{row.name}.{side}", end.bus, star.bus, impedance, shunt)
+        branch = PiSection(f"{row.name}.{side}", end.bus, star.bus, impedance, shunt)
         branch = replace(branch, rating_mw=rating(row, size[side]))
         if side == "hv":
             branches.append(_between(branch, outer, inner, t_model=t_model))
@@ -88,7 +88,7 @@ def rating(row: Element, full_mva: float) -> float:
     return limit if limit > 0 else math.inf
 
 
-def _between(branch: Branch, high: complex, low: complex, *, t_model: bool) -> Branch:
+def _between(branch: PiSection, high: complex, low: complex, *, t_model: bool) -> PiSection:
     """Place a branch between windings whose voltages are `high` and `low` times their buses'."""
     referred = abs(low) ** 2  # the impedance is on the low-voltage side
     branch = replace(

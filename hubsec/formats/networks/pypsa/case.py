@@ -10,7 +10,7 @@ from hubsec.formats.networks.branches import islands
 from hubsec.formats.networks.pypsa import stores, units
 from hubsec.formats.networks.pypsa.folder import read_folder
 from hubsec.formats.networks.pypsa.grid import line_entry
-from hubsec.formats.networks.pypsa.model import Component, Model
+from hubsec.formats.networks.pypsa.model import Component, PypsaNetwork
 from hubsec.formats.networks.pypsa.netcdf import read_netcdf
 from hubsec.formats.networks.rows import Entry, printable, refuse
 
@@ -27,11 +27,13 @@ _SLACK_PRICE = 40.0  # per MWh, in a network without costs
 
 def read_pypsa(path: Path) -> Entry:
     """Read a CSV folder or a netCDF file. Call this inside `files.reading`."""
-    return _Reader(Model(read_folder(path) if path.is_dir() else read_netcdf(path), path)).case()
+    return _Reader(
+        PypsaNetwork(read_folder(path) if path.is_dir() else read_netcdf(path), path)
+    ).case()
 
 
 class _Reader:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: PypsaNetwork) -> None:
         self._model = model
         self._sections: dict[str, list[Entry]] = {section: [] for section in _SECTIONS}
         for row in model.active("processes"):

@@ -4,14 +4,14 @@ import math
 from dataclasses import replace
 
 from hubsec.errors import InputError, suggest
-from hubsec.formats.networks.branches import Branch, magnetising
-from hubsec.formats.networks.pypsa.model import Component, Model
+from hubsec.formats.networks.branches import PiSection, magnetising
+from hubsec.formats.networks.pypsa.model import Component, PypsaNetwork
 from hubsec.formats.networks.pypsa.standard_types import STANDARD_TYPES
 from hubsec.formats.networks.rows import Entry, Row, refuse
 from hubsec.system.grid import BASE_MW
 
 
-def line_entry(model: Model, row: Component, *, rated: bool) -> Entry:
+def line_entry(model: PypsaNetwork, row: Component, *, rated: bool) -> Entry:
     """A line or transformer as one of a case's lines."""
     branch = _line(model, row) if row.table == "lines" else _transformer(model, row)
     if branch.start == branch.end:
@@ -41,7 +41,7 @@ def _divides_flow(row: Component, impedance: complex) -> float:
     return impedance.imag if _alternating(row) else impedance.real
 
 
-def _type(model: Model, row: Component) -> Row | None:
+def _type(model: PypsaNetwork, row: Component) -> Row | None:
     """The standard type whose data replace the row's own. Files hold only their user's types."""
     if not (name := row.text("type")):
         return None
@@ -59,7 +59,7 @@ def _own_values(row: Component) -> tuple[complex, complex]:
     return complex(r, x), complex(g, b)
 
 
-def _line(model: Model, row: Component) -> Branch:
+def _line(model: PypsaNetwork, row: Component) -> PiSection:
     start, end = row.bus("bus0"), row.bus("bus1")
     ohms, siemens = _own_values(row)
     if kind := _type(model, row):
@@ -71,11 +71,11 @@ def _line(model: Model, row: Component) -> Branch:
         siemens = complex(siemens.real, charging * length * parallel)
     with start.reading():
         base_ohm = start.positive("v_nom", 1.0) ** 2 / BASE_MW
-    branch = Branch(row.name, start.name, end.name, ohms / base_ohm, siemens * base_ohm)
+    branch = PiSection(row.name, start.name, end.name, ohms / base_ohm, siemens * base_ohm)
     return replace(branch, dc_reactance=_divides_flow(row, branch.impedance))
 
 
-def _transformer(model: Model, row: Component) -> Branch:
+def _transformer(model: PypsaNetwork, row: Component) -> PiSection:
     if row.number("phase_shift_min", 0.0) < row.number("phase_shift_max", 0.0):
         refuse("a phase_shift that is optimised")
     if kind := _type(model, row):
@@ -95,7 +95,7 @@ def _transformer(model: Model, row: Component) -> Branch:
         tap, side = row.positive("tap_ratio", 1.0), row.number("tap_side", 0.0)
         shift = row.constant("phase_shift", 0.0)
     impedance, shunt = impedance * BASE_MW / size, shunt * size / BASE_MW
-    branch = Branch(
+    branch = PiSection(
         *(row.name, row.bus("bus0").name, row.bus("bus1").name, impedance, shunt, tap, shift),
         dc_reactance=_divides_flow(row, impedance) * tap,
     )

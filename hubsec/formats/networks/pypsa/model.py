@@ -24,7 +24,7 @@ _LIKE_A_DATE = re.compile(r"\d+[-/. ]\w+[-/. ]\d+|\d{5}\.\d+$")  # or a spreadsh
 class Component(Row):
     """A component, whose `label` is its name in the file."""
 
-    def __init__(self, model: "Model", table: str, values: dict[str, Any]) -> None:
+    def __init__(self, model: "PypsaNetwork", table: str, values: dict[str, Any]) -> None:
         self.label, self._model = str(values["name"]), model
         self.kind = table.removesuffix("es" if table in ("buses", "processes") else "s")
         super().__init__(table, f'{self.kind} "{self.label}"', printable(self.label), values)
@@ -73,7 +73,7 @@ class Component(Row):
         return buses[label]
 
 
-class Model:
+class PypsaNetwork:
     """`cost_factor` turns PyPSA's costs at each snapshot into a case's costs per hour."""
 
     def __init__(self, stored: Stored, path: Path) -> None:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hubsec.errors import InputError
-from hubsec.formats.networks.pypsa.model import Component, Model
+from hubsec.formats.networks.pypsa.model import Component, PypsaNetwork
 from hubsec.formats.networks.rows import Entry, refuse
 from hubsec.support import Floats
 
 
-class Limits(NamedTuple):
+class OutputLimits(NamedTuple):
     """A case's unit runs up to `capacity` times `availability`.
 
     A positive `minimum` gives way to that, and a negative one is scaled by the availability too.
@@ -22,7 +22,7 @@ class Limits(NamedTuple):
     availability: Floats
 
     @classmethod
-    def between(cls, low: Floats, high: Floats, *, committable: bool = False) -> "Limits":
+    def between(cls, low: Floats, high: Floats, *, committable: bool = False) -> "OutputLimits":
         """The limits that allow just the flows from `low` to `high`, step by step."""
         if low.min() < 0:
             minimum, capacity = float(low.min()), float(high[low.argmin()])
@@ -63,7 +63,7 @@ def bounds(row: Component, size: float) -> tuple[Floats, Floats]:
     return np.where(given, fixed, low), np.where(given, fixed, high)
 
 
-def commitment(model: Model, row: Component) -> Entry:
+def commitment(model: PypsaNetwork, row: Component) -> Entry:
     """PyPSA counts its times in snapshots."""
     up, down = row.number("up_time_before", 1.0), row.number("down_time_before", 0.0)
     rules = {
@@ -76,7 +76,9 @@ def commitment(model: Model, row: Component) -> Entry:
     return rules | ({"initial_hours": (down or up) * model.step_h} if down or up else {})
 
 
-def ramp_per_h(model: Model, row: Component, size: float, limits: Limits) -> float | None:
+def ramp_per_h(
+    model: PypsaNetwork, row: Component, size: float, limits: OutputLimits
+) -> float | None:
     """The one ramp of a case's unit, whose flow is `size` at a `p` of `p_nom`."""
     up, down = (row.constant(f"ramp_limit_{way}", math.nan) for way in ("up", "down"))
     start, stop = (row.optional(f"ramp_limit_{way}") for way in ("start_up", "shut_down"))

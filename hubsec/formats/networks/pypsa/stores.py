@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from hubsec.errors import InputError
-from hubsec.formats.networks.pypsa.model import Component, Model
-from hubsec.formats.networks.pypsa.operation import Limits
+from hubsec.formats.networks.pypsa.model import Component, PypsaNetwork
+from hubsec.formats.networks.pypsa.operation import OutputLimits
 from hubsec.formats.networks.pypsa.units import sized
 from hubsec.formats.networks.rows import Entry, refuse
 from hubsec.support import Floats
@@ -14,7 +14,7 @@ from hubsec.support import Floats
 RESERVOIR = "stored energy"  # the carrier inside a storage unit
 
 
-def store(model: Model, row: Component) -> Entry:
+def store(model: PypsaNetwork, row: Component) -> Entry:
     _refuse_the_rest(row)
     row.require_defaults(e_set=math.nan, marginal_cost=0.0)
     size, lowest = row.size("e_nom"), row.series("e_min_pu", 0.0)
@@ -30,7 +30,7 @@ def store(model: Model, row: Component) -> Entry:
     return _vessel(model, row, least, most, initial)
 
 
-def storage_unit(model: Model, row: Component) -> dict[str, list[Entry]]:
+def storage_unit(model: PypsaNetwork, row: Component) -> dict[str, list[Entry]]:
     """A store, or where that cannot express it, a reservoir with a turbine, pump and inflow."""
     _refuse_the_rest(row)
     row.require_defaults(state_of_charge_set=math.nan, spill_cost=0.0)
@@ -62,7 +62,7 @@ def storage_unit(model: Model, row: Component) -> dict[str, list[Entry]]:
         return {"stores": [vessel | dict(zip(keys, values, strict=True))]}
 
     def up_to(most: Floats) -> Entry:
-        return sized(model, Limits.between(np.zeros(model.steps), most))
+        return sized(model, OutputLimits.between(np.zeros(model.steps), most))
 
     bus, reservoir = row.bus().name, f"{row.name}.reservoir"
     turbine = {"name": row.name, "input": reservoir, "outputs": {bus: model.profile(drain)}}
@@ -83,7 +83,7 @@ def _refuse_the_rest(row: Component) -> None:
 
 
 def _vessel(
-    model: Model, row: Component, least: Floats, most: float, initial: float | None
+    model: PypsaNetwork, row: Component, least: Floats, most: float, initial: float | None
 ) -> Entry:
     """A lossless way in and out, with PyPSA's levels. `initial` is None if it is cyclic.
 

@@ -6,15 +6,15 @@ import re
 import numpy as np
 
 from hubsec.errors import InputError
-from hubsec.formats.networks.pypsa.model import Component, Model
-from hubsec.formats.networks.pypsa.operation import Limits, bounds, commitment, ramp_per_h
+from hubsec.formats.networks.pypsa.model import Component, PypsaNetwork
+from hubsec.formats.networks.pypsa.operation import OutputLimits, bounds, commitment, ramp_per_h
 from hubsec.formats.networks.rows import Entry, refuse
 from hubsec.support import Floats
 
 _LEAST_RATIO = 1e-12  # stands for an efficiency that is 0 at some snapshots
 
 
-def generator(model: Model, row: Component) -> Entry:
+def generator(model: PypsaNetwork, row: Component) -> Entry:
     """A generator on an electric bus. It gives `sign` times its `p`."""
     sign, size, limits = _injection(row)
     entry = _generator(model, row, limits)
@@ -32,13 +32,13 @@ def generator(model: Model, row: Component) -> Entry:
     return entry
 
 
-def at_set_point(model: Model, row: Component) -> Entry:
+def at_set_point(model: PypsaNetwork, row: Component) -> Entry:
     """A generator of a network that was made for power flow alone."""
     power = row.number("sign", 1.0) * np.nan_to_num(row.series("p_set", math.nan))
-    return _generator(model, row, Limits.between(power, power)) | {"cost_per_mwh": 0.0}
+    return _generator(model, row, OutputLimits.between(power, power)) | {"cost_per_mwh": 0.0}
 
 
-def source(model: Model, row: Component) -> Entry:
+def source(model: PypsaNetwork, row: Component) -> Entry:
     """A generator of another carrier."""
     sign, size, limits = _injection(row)
     if row.flag("committable") or ramp_per_h(model, row, abs(sign) * size, limits):
@@ -52,7 +52,7 @@ def source(model: Model, row: Component) -> Entry:
     return entry | sized(model, limits)
 
 
-def converter(model: Model, row: Component, *, set_points: bool) -> Entry:
+def converter(model: PypsaNetwork, row: Component, *, set_points: bool) -> Entry:
     """A link. PyPSA rates and prices it by its input, and a case by its first output."""
     row.require_defaults(marginal_cost_quadratic=0.0)
     outputs, inputs = _ports(row)
@@ -61,7 +61,7 @@ def converter(model: Model, row: Component, *, set_points: bool) -> Entry:
         low = high = np.nan_to_num(row.series("p_set", math.nan))
     else:
         low, high = bounds(row, size)
-    limits = Limits.between(low * main, high * main, committable=row.flag("committable"))
+    limits = OutputLimits.between(low * main, high * main, committable=row.flag("committable"))
     entry: Entry = {"name": row.name, "input": row.bus("bus0").name} | sized(model, limits)
     entry["cost"] = model.profile(_cost(model, row) / main)
     entry["outputs"] = {bus: model.profile(ratio) for bus, ratio in outputs.items()}
@@ -78,19 +78,19 @@ def converter(model: Model, row: Component, *, set_points: bool) -> Entry:
     return entry
 
 
-def sized(model: Model, limits: Limits) -> Entry:
+def sized(model: PypsaNetwork, limits: OutputLimits) -> Entry:
     """The limits in the keys of a source or converter."""
     entry: Entry = {"capacity": limits.capacity}
     entry |= {"minimum": limits.minimum} if limits.minimum else {}
     return entry | _availability(model, limits)
 
 
-def _availability(model: Model, limits: Limits) -> Entry:
+def _availability(model: PypsaNetwork, limits: OutputLimits) -> Entry:
     always = (limits.availability == 1).all()
     return {} if always else {"availability": model.profile(limits.availability)}
 
 
-def _generator(model: Model, row: Component, limits: Limits) -> Entry:
+def _generator(model: PypsaNetwork, row: Component, limits: OutputLimits) -> Entry:
     entry: Entry = {"name": row.name, "bus": row.bus().name}
     entry |= {"capacity_mw": limits.capacity, "min_mw": limits.minimum}
     entry |= _availability(model, limits)
@@ -101,21 +101,21 @@ def _generator(model: Model, row: Component, limits: Limits) -> Entry:
     return entry
 
 
-def _injection(row: Component) -> tuple[float, float, Limits]:
+def _injection(row: Component) -> tuple[float, float, OutputLimits]:
     """A generator's sign and `p_nom`, and the limits on what it gives its bus."""
     row.require_defaults(e_sum_min=-math.inf, e_sum_max=math.inf)
     sign, size, committable = row.number("sign", 1.0), row.size("p_nom"), row.flag("committable")
     if not sign or (sign < 0 and committable):
         refuse("a sign of 0, or a negative one on a committable generator,")
     low, high = bounds(row, size)[:: 1 if sign > 0 else -1]
-    return sign, size, Limits.between(sign * low, sign * high, committable=committable)
+    return sign, size, OutputLimits.between(sign * low, sign * high, committable=committable)
 
 
-def _cost(model: Model, row: Component) -> Floats:
+def _cost(model: PypsaNetwork, row: Component) -> Floats:
     return row.series("marginal_cost", 0.0) * model.cost_factor
 
 
-def _steady_cost(model: Model, row: Component, key: str) -> float:
+def _steady_cost(model: PypsaNetwork, row: Component, key: str) -> float:
     if np.ptp(cost := row.series(key, 0.0) * model.cost_factor):
         refuse(f"a {key}, or an objective weighting on it, that changes over time")
     return float(cost[0])

@@ -17,7 +17,7 @@ BAD = np.inf
 
 
 @dataclass(frozen=True)
-class Clock:
+class CommonClock:
     """A row at time T has each tag's last reading up to T + `grace_us`.
 
     A historian stamps the tags of one scan a moment apart, and the grace keeps them in one row.
@@ -40,7 +40,7 @@ class Clock:
         return np.array([self.hold_us.get(channel_key(name), 0) for name in channels], dtype=int)
 
     @classmethod
-    def restore(cls, stored: Mapping[str, Any]) -> "Clock":
+    def restore(cls, stored: Mapping[str, Any]) -> "CommonClock":
         step = None if stored["step_us"] is None else int(stored["step_us"])
         origin, grace = int(stored["origin_us"]), int(stored["grace_us"])
         holds = {str(name): int(hold) for name, hold in stored["hold_us"].items()}

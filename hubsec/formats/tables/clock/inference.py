@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hubsec.formats.tables.clock.clock import FOREVER, MOST_GRACE, Clock
+from hubsec.formats.tables.clock.clock import FOREVER, MOST_GRACE, CommonClock
 from hubsec.formats.tables.clock.pace import Pace, alike, paces_of, round_step_below, rounded_step
 from hubsec.formats.tables.clock.tracks import Track
 from hubsec.formats.tables.conventions import Conventions
@@ -26,11 +26,11 @@ def is_sparse(values: int, runs: int) -> bool:
 
 def infer_clock(
     tracks: Mapping[str, Track], options: TableOptions, usual: Conventions, offset_us: int
-) -> Clock | None:
+) -> CommonClock | None:
     """Return None if the rows can stay as they are. `offset_us` is the zone's from UTC."""
     paces = paces_of({name: track.reported().times_us for name, track in tracks.items()})
     reporting = [pace for pace in paces.values() if len(pace.stamps_us)]
-    learned = usual.clock or Clock(None)
+    learned = usual.clock or CommonClock(None)
     step = round(options.step_s * 1e6) if options.step_s else learned.step_us
     if not reporting:
         return None
@@ -39,7 +39,7 @@ def infer_clock(
         sparse = any(_has_holes(track) for track in tracks.values())
         if not _share_times(reporting, clock, sparse or not _has_blanks(tracks)):
             step = rounded_step(usual.step_s * 1e6) if usual.step_s else own
-    clock = _phased(step, reporting, offset_us, learned) if step else Clock(None)
+    clock = _phased(step, reporting, offset_us, learned) if step else CommonClock(None)
     holds = _holds(tracks, paces, clock, for_model=bool(usual.channels) and not options.step_s)
     if step == learned.step_us:
         holds |= learned.hold_us
@@ -72,13 +72,13 @@ def _own_step(paces: Sequence[Pace]) -> int | None:
 
 
 def _phased(
-    step: int, paces: Sequence[Pace], offset_us: int, learned: Clock | None = None
-) -> Clock:
+    step: int, paces: Sequence[Pace], offset_us: int, learned: CommonClock | None = None
+) -> CommonClock:
     """Let each row end in the pause between two scans."""
     scanned = [pace for pace in paces if pace.scan_us and pace.scan_us > 0.75 * step]
     kept = learned if learned and learned.step_us == step else None
     if not scanned:
-        return kept or Clock(step, -offset_us % step)
+        return kept or CommonClock(step, -offset_us % step)
     stamps = np.concatenate([pace.stamps_us for pace in scanned])
     first, stamps = int(stamps.min()), stamps[:: 1 + len(stamps) // _MOST_PHASES]
     phases, counts = np.unique(stamps % step, return_counts=True)
@@ -87,7 +87,7 @@ def _phased(
         origin -= origin % _SECOND_US
     end, pause = _pause((stamps - origin) % step, step, (first - origin) % step)
     if not pause:
-        return kept or Clock(step, origin)
+        return kept or CommonClock(step, origin)
     if kept and pause < step and 0 < (kept.origin_us + kept.grace_us - origin - end) % step < pause:
         return kept
     # A scan that lasts longer than the grace goes to the row after it.
@@ -95,7 +95,7 @@ def _phased(
     end -= step * (end > most)
     margin = min(pause // 2, step if len(scanned) == len(paces) else step - pause)
     once = all(pace.polled and abs((pace.scan_us or 0) / step - 1) < 0.02 for pace in paces)
-    return Clock(step, origin, min(end + margin, most), once=once)
+    return CommonClock(step, origin, min(end + margin, most), once=once)
 
 
 def _pause(phases: Ints, step: int, first: int) -> tuple[int, int]:
@@ -112,7 +112,7 @@ def _pause(phases: Ints, step: int, first: int) -> tuple[int, int]:
     return int(phases[best]), int(lengths[best])
 
 
-def _share_times(paces: Sequence[Pace], clock: Clock, may_skip_rows: bool) -> bool:
+def _share_times(paces: Sequence[Pace], clock: CommonClock, may_skip_rows: bool) -> bool:
     """Whether the tags already stand in common rows, of which none is left out."""
     stamps = np.unique(np.concatenate([pace.stamps_us for pace in paces]))
     if all(len(pace.stamps_us) >= 0.98 * len(stamps) for pace in paces):
@@ -132,7 +132,7 @@ def _share_times(paces: Sequence[Pace], clock: Clock, may_skip_rows: bool) -> bo
 
 
 def _holds(
-    tracks: Mapping[str, Track], paces: Mapping[str, Pace], clock: Clock, for_model: bool
+    tracks: Mapping[str, Track], paces: Mapping[str, Pace], clock: CommonClock, for_model: bool
 ) -> dict[str, int]:
     """How long each tag's value stands: until the next is due, or until it is overlong silent."""
     rows = np.zeros(0, dtype=int)

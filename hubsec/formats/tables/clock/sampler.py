@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hubsec.errors import InputError
-from hubsec.formats.tables.clock.clock import FOREVER, Clock
+from hubsec.formats.tables.clock.clock import FOREVER, CommonClock
 from hubsec.support import Bools, Floats, Ints
 from hubsec.system.stream import channel_key
 
@@ -16,7 +16,7 @@ MOST_CELLS = 500_000_000
 _LONGEST_SILENCE = 10_000  # steps for which rows go on, if no tag ever goes stale
 
 
-class Rows(NamedTuple):
+class SampledRows(NamedTuple):
     times_us: Ints
     values: Floats
     held: Bools  # which of the values stand from an earlier row
@@ -30,10 +30,12 @@ def check_size(rows: int, channels: int, most: int) -> None:
         )
 
 
-class Sampler:
+class SampleAndHold:
     """Sample and hold. `memory` has all that it carries from one call to the next."""
 
-    def __init__(self, clock: Clock, channels: Sequence[str], most_cells: int = MOST_CELLS) -> None:
+    def __init__(
+        self, clock: CommonClock, channels: Sequence[str], most_cells: int = MOST_CELLS
+    ) -> None:
         self.channels, self._most_cells = tuple(channels), most_cells
         self.clock = clock
         self.memory: dict[str, Any] = {
@@ -46,11 +48,11 @@ class Sampler:
         }
 
     @property
-    def clock(self) -> Clock:
+    def clock(self) -> CommonClock:
         return self._clock
 
     @clock.setter
-    def clock(self, clock: Clock) -> None:
+    def clock(self, clock: CommonClock) -> None:
         self._clock, self._holds = clock, clock.holds(self.channels)
 
     def stored(self) -> dict[str, Any]:
@@ -67,7 +69,7 @@ class Sampler:
         for key in ("open_us", "finished_us"):
             self.memory[key][:] = stored["memory"][key]
 
-    def hold(self, times_us: Ints, values: Floats) -> Rows:
+    def hold(self, times_us: Ints, values: Floats) -> SampledRows:
         """Fill the gaps of finished rows, in place, with the values that are not yet stale."""
         standing, since = self.memory["standing"], self.memory["since"]
         held, numbers = np.zeros(values.shape, dtype=bool), np.arange(1, len(values) + 1)
@@ -80,9 +82,9 @@ class Sampler:
             values[held[:, k], k] = value[held[:, k]]
             standing[k], since[k] = value[-1], born[-1]
         values[np.isinf(values)] = np.nan
-        return Rows(times_us, values, held)
+        return SampledRows(times_us, values, held)
 
-    def take_all(self, stamps_us: Ints, codes: Ints, values: Floats) -> Rows:
+    def take_all(self, stamps_us: Ints, codes: Ints, values: Floats) -> SampledRows:
         """Finish the rows of a file's readings. Those of each channel are in time order."""
         new = stamps_us > self.memory["stamp"][codes]
         stamps_us, codes, values = stamps_us[new], codes[new], values[new]
@@ -91,7 +93,9 @@ class Sampler:
         usable = (ticks >= first) | (self._holds[codes] > 0)
         return self._rows(np.maximum(ticks, first)[usable], codes[usable], values[usable], True)
 
-    def take_arrivals(self, stamps_us: Ints, codes: Ints, values: Floats) -> tuple[Rows, Ints]:
+    def take_arrivals(
+        self, stamps_us: Ints, codes: Ints, values: Floats
+    ) -> tuple[SampledRows, Ints]:
         """Take readings as they came, and return the rows that are finished by now.
 
         A row is finished by the first reading of a later one. Also returned is each reading's
@@ -107,11 +111,11 @@ class Sampler:
         fate[(fate > 0) & (ticks < current) & (self._holds[codes] == 0)] = -1
         return self._rows(current[fate > 0], codes[fate > 0], values[fate > 0], False), fate
 
-    def finish(self) -> Rows:
+    def finish(self) -> SampledRows:
         """Finish the last row, when nothing more will come."""
         return self._rows(np.zeros(0, int), np.zeros(0, int), np.zeros(0), True)
 
-    def hold_until(self, until_us: int) -> Rows:
+    def hold_until(self, until_us: int) -> SampledRows:
         """Finish the rows after the last one, with no new readings, as far as they end by then."""
         step, first = self.clock.step_us, self._first_unfinished()
         last = until_us - self.clock.grace_us if self.memory["open_us"][0] == NEVER else first
@@ -128,7 +132,7 @@ class Sampler:
         after = self.clock.ticks(self.memory["finished_us"] + self.clock.grace_us + 1)
         return int(max(after[0], self.memory["open_us"][0]))
 
-    def _rows(self, ticks: Ints, codes: Ints, values: Floats, last: bool) -> Rows:
+    def _rows(self, ticks: Ints, codes: Ints, values: Floats, last: bool) -> SampledRows:
         memory = self.memory
         waiting = np.flatnonzero(~np.isnan(memory["open"]))
         ticks = np.append(np.repeat(memory["open_us"], len(waiting)), ticks)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hubsec.errors import some
-from hubsec.formats.tables.clock.sampler import Rows, Sampler, check_size
+from hubsec.formats.tables.clock.sampler import SampleAndHold, SampledRows, check_size
 from hubsec.formats.tables.clock.tracks import Track
 from hubsec.support import Floats, Ints
 
@@ -34,7 +34,7 @@ def side_by_side(tracks: Sequence[Track], most_cells: int) -> tuple[Ints, Floats
     return rows // _REPEATS, table
 
 
-def on_clock(tracks: Sequence[Track], sampler: Sampler) -> tuple[Rows, list[str]]:
+def on_clock(tracks: Sequence[Track], sampler: SampleAndHold) -> tuple[SampledRows, list[str]]:
     """A row for each step of the sampler's clock."""
     reported = [track.reported() for track in tracks]
     stamps, values = (np.concatenate(each) for each in zip(*reported, strict=True))
@@ -50,10 +50,10 @@ def on_clock(tracks: Sequence[Track], sampler: Sampler) -> tuple[Rows, list[str]
     return sampler.take_all(stamps, codes, values), notes
 
 
-def held_note(channels: Sequence[str], rows: Rows) -> list[str]:
+def held_note(channels: Sequence[str], rows: SampledRows) -> list[str]:
     names = [channels[k] for k in np.flatnonzero(rows.held.any(axis=0)).tolist()]
     text = f"values hold until the next, or until stale (--stale-s overrides): {some(names)}"
-    return [text] * bool(names)
+    return [text] if names else []
 
 
 def labels_of_rows(times_us: Ints, labels: Track, hold: bool) -> Floats:

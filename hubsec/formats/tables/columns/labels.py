@@ -74,7 +74,8 @@ class Label:
             if (found := [code for code in known if meanings[code] == meaning])
         ]
         unknown = [code for code in known if np.isnan(meanings[code])]
-        listed += [f"{some(unknown)} = unknown"] * bool(unknown)
+        if unknown:
+            listed.append(f"{some(unknown)} = unknown")
         return cls(meanings, [f'"{name}": {"; ".join(listed)} (--attack-value overrides)'])
 
     def read(self, cells: Any) -> Floats:

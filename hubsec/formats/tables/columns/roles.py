@@ -144,7 +144,8 @@ def number_repeats(names: list[str]) -> list[str]:
 def _number_channels(roles: Roles) -> None:
     names, repeated = number_repeats([column.name for column in roles.channels]), []
     for column, name in zip(roles.channels, names, strict=True):
-        repeated += [name] * (name != column.name)
+        if name != column.name:
+            repeated.append(name)
         column.name = name
     if repeated:
         roles.notes.append(f"columns that repeat a name are numbered: {some(repeated)}")

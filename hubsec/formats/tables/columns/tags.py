@@ -31,7 +31,7 @@ VALUE_NAME = re.compile(
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
+class CodedColumn:
     """A column of words or whole numbers, as a code for each row and the text of each code."""
 
     index: int
@@ -79,14 +79,14 @@ def combined(groups: Ints, codes: Ints) -> Ints:
 
 
 def choose_tags(
-    times: Ints, values: Floats, indices: Sequence[int], candidates: Sequence[Candidate]
-) -> list[Candidate]:
+    times: Ints, values: Floats, indices: Sequence[int], candidates: Sequence[CodedColumn]
+) -> list[CodedColumn]:
     """Return the columns that tell meters apart; none for a wide table.
 
     `values` has the columns of numbers, whose places in the file are `indices`.
     """
     left = [each for each in candidates if 1 < len(each.words) <= max(len(times) / 2, 20)]
-    groups, chosen = np.zeros(len(times), dtype=int), list[Candidate]()
+    groups, chosen = np.zeros(len(times), dtype=int), list[CodedColumn]()
     now = _fit(times, values, groups) if left else None
     while now:
         troubled = now.repeats > len(times) / 10 or now.uneven > 0.2
@@ -119,7 +119,7 @@ def choose_tags(
     return chosen
 
 
-def _tells_meters_apart(column: Candidate, now: _Fit, then: _Fit, others: np.ndarray) -> bool:
+def _tells_meters_apart(column: CodedColumn, now: _Fit, then: _Fit, others: np.ndarray) -> bool:
     rows, worded = len(column.codes), not column.numeric
     if not others.any() or len(then.after) < min(rows / 2, rows - 20):
         return False

@@ -58,13 +58,13 @@ def test_a_rule_derived_from_glr_is_shown_all_the_evidence(hub, hub_glr):
 
 def test_doubling_gives_the_covariances_of_the_riccati_recursion(island):
     regime, deviation = island.plant.regimes[12], island.plant.meters.floor
-    ladder = Riccati(regime, deviation).ladder(regime.spread)
+    ladder = Riccati(regime, deviation).ladder(regime.initial_covariance)
     assert tuple(ladder) == AGES
-    move, observe, covariance = regime.transition(), regime.observe, regime.spread
+    move, observe, covariance = regime.transition(), regime.observation, regime.initial_covariance
     for age in range(AGES[-1] + 1):
         if age in AGES:
             scale = np.sqrt(np.outer(*[np.diag(covariance)] * 2)) + 1e-300
             np.testing.assert_allclose(ladder[age] / scale, covariance / scale, atol=1e-6)
         spread = observe @ covariance @ observe.T + np.diag(deviation**2)
         gain = np.linalg.solve(spread, observe @ covariance).T
-        covariance = move @ (covariance - gain @ spread @ gain.T) @ move.T + regime.noise
+        covariance = move @ (covariance - gain @ spread @ gain.T) @ move.T + regime.process_noise

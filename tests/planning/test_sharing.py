@@ -7,7 +7,13 @@ from sharing import identified
 
 import hubsec
 from hubsec.planning.sharing.channel import Channel
-from hubsec.planning.sharing.consensus import Graph, breaks_rule, iteration_s, mix, under_jamming
+from hubsec.planning.sharing.consensus import (
+    PeerGraph,
+    breaks_rule,
+    iteration_s,
+    mix,
+    under_jamming,
+)
 from hubsec.planning.sharing.negotiation import corrected, messages
 from hubsec.planning.sharing.preamble import Preambles
 
@@ -42,8 +48,8 @@ def storm():
 
 
 def test_rings_give_the_papers_step_iterations_and_times():
-    assert (round(Graph.ring(14).step_size, 4), Graph.ring(14).iterations) == (0.4764, 93)
-    assert Graph.ring(140).iterations == 9147
+    assert (round(PeerGraph.ring(14).step_size, 4), PeerGraph.ring(14).iterations) == (0.4764, 93)
+    assert PeerGraph.ring(140).iterations == 9147
     times = [4 * 9147 * iteration_s(48 + length, 25) for length in (140, 43)]
     assert times == pytest.approx([17.6, 8.5], abs=0.05)
 
@@ -51,8 +57,8 @@ def test_rings_give_the_papers_step_iterations_and_times():
 @settings(max_examples=20)
 @given(st.sets(st.tuples(st.integers(0, 6), st.integers(0, 6))), st.integers(0, 40))
 def test_consensus_is_each_peer_answering_its_neighbours(extra, count):
-    links = {(min(p), max(p)) for p in extra if p[0] != p[1]} | Graph.ring(7).links
-    graph, start = Graph(7, frozenset(links)), np.random.default_rng(0).random((7, 2))
+    links = {(min(p), max(p)) for p in extra if p[0] != p[1]} | PeerGraph.ring(7).links
+    graph, start = PeerGraph(7, frozenset(links)), np.random.default_rng(0).random((7, 2))
     state = start
     for _ in range(count):
         near = [[a + b - i for a, b in links if i in (a, b)] for i in range(7)]
@@ -76,7 +82,7 @@ def test_the_correction_solves_the_papers_linear_program(net):
 
 
 def test_full_preambles_identify_every_island_and_reject_a_broken_consensus():
-    ring, rng = Graph.ring(14), np.random.default_rng(1)
+    ring, rng = PeerGraph.ring(14), np.random.default_rng(1)
     preambles = Preambles(14, None, rng)
     for _ in range(1000):
         cut = ring.without(rng.choice(14, rng.integers(1, 5), replace=False).tolist())
@@ -135,7 +141,7 @@ def test_a_liar_is_exposed_and_excluded():
 
 
 def test_doubts_and_accusations_travel_only_over_links_and_take_time():
-    terms, cut = six().sharing, Graph.ring(6).without(links=[(1, 2), (0, 5)])
+    terms, cut = six().sharing, PeerGraph.ring(6).without(links=[(1, 2), (0, 5)])
     channel = Channel(terms, cut, 0.3, 10, 1.0, [], np.random.default_rng(0))
     assert channel.flood(np.eye(6, dtype=bool)[:, [2]])[:, 0].tolist() == [0, 0, 1, 1, 1, 1]
     assert channel.seconds == pytest.approx(5 * 64 / terms.bandwidth_mbps / 1e6)
@@ -146,7 +152,7 @@ def test_doubts_and_accusations_travel_only_over_links_and_take_time():
 
 
 def test_a_false_first_value_is_not_exposed():
-    ring, false_start = Graph.ring(5), np.array([[99.0], [1], [1], [1], [1]])
+    ring, false_start = PeerGraph.ring(5), np.array([[99.0], [1], [1], [1], [1]])
     after = mix(ring, 0.3, false_start, 1)
     assert breaks_rule(ring, 0.3, false_start, after) == []
     assert breaks_rule(ring, 0.3, false_start, after + np.eye(5)[:, [2]]) == [2]

@@ -18,12 +18,12 @@ from hubsec.optimize.parallel import Workers
 from hubsec.planning.expansion import interdiction as sabotage
 from hubsec.planning.expansion import scenarios
 from hubsec.planning.expansion.baselines import RIVALS
+from hubsec.planning.expansion.days import ship, solve_days
 from hubsec.planning.expansion.expand import prepare
 from hubsec.planning.expansion.hedging import hedged
-from hubsec.planning.expansion.investment import Investment
+from hubsec.planning.expansion.investment import InvestmentLevel
 from hubsec.planning.expansion.progress import Progress
-from hubsec.planning.expansion.subproblem import Day, Effort, Levels
-from hubsec.planning.expansion.sweep import Shipment, sweep
+from hubsec.planning.expansion.subproblem import Effort, Levels, Subproblem
 from hubsec.system.expansion import Gusts, Sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore:the plan misses the resilience target")
@@ -172,7 +172,7 @@ def village(seed, **terms):
 def extensive_optimum(case):
     """All three levels as one mixed-integer program, with no cut and no master."""
     problem = prepare(case, 0)
-    investment, levels = Investment(problem), Levels(problem, cut_sets=False)
+    investment, levels = InvestmentLevel(problem), Levels(problem, cut_sets=False)
     program = investment.program
     highs = new_highs(
         program.matrix,
@@ -182,9 +182,9 @@ def extensive_optimum(case):
     )
     integers = [np.flatnonzero(program.integer)]
     for (worth, year), kind in itertools.product(
-        zip(problem.worth, investment.parameters, strict=True), problem.kinds
+        zip(problem.discount_factor, investment.parameters, strict=True), problem.kinds
     ):
-        _, whole, cost = Day(levels, kind).embed(highs, year)
+        _, whole, cost = Subproblem(levels, kind).embed(highs, year)
         total = np.array(highs.getLp().col_cost_) + worth * cost.toarray()[0]
         highs.changeColsCost(len(total), np.arange(len(total), dtype=np.int32), total)
         integers.append(whole)
@@ -366,7 +366,7 @@ def test_cut_sets_tighten_only_a_fraction_of_a_hardening(hardened, dark):
     problem = prepare(feeder(harden=hardening(5)), 0)
     year = problem.parameters({("plant-town", "protected"): np.array([hardened])})[0]
     tight, loose = (
-        Day(Levels(problem, cut_sets=on), problem.kinds[0]).relax(year, 1e-9)[0]
+        Subproblem(Levels(problem, cut_sets=on), problem.kinds[0]).relax(year, 1e-9)[0]
         for on in (True, False)
     )
     assert tight - loose == pytest.approx(2 * 700 * dark, abs=1e-6)
@@ -420,7 +420,7 @@ def test_the_worst_attack_matches_enumeration(seed):
         village(seed, sabotage={"budget": 3, "costs": prices, "hours": 16, "start_h": 8}), 0
     )
     levels = Levels(problem)
-    plan = Investment(problem).cheapest() | {("coal", "protected"): np.ones(2)}
+    plan = InvestmentLevel(problem).cheapest() | {("coal", "protected"): np.ones(2)}
     found = sabotage.worst_attack(levels, plan, problem.terms.sabotage)
     attacks = [
         a
@@ -441,13 +441,13 @@ def test_the_worst_attack_matches_enumeration(seed):
 
 def test_a_cut_from_one_year_holds_for_any_plan_in_any_year():
     problem, random = prepare(village(5), 0), np.random.default_rng(0)
-    investment = Investment(problem)
+    investment = InvestmentLevel(problem)
     upper = {key: investment.program.upper[investment.columns[key]] for key in investment.capital}
     plans = [{key: random.uniform(0, most) for key, most in upper.items()} for _ in range(6)]
     years = np.vstack([problem.parameters(plan) for plan in plans])
     levels = Levels(problem)
     costs, cuts = zip(
-        *(Day(levels, problem.kinds[0]).relax(year, 1e-9) for year in years), strict=True
+        *(Subproblem(levels, problem.kinds[0]).relax(year, 1e-9) for year in years), strict=True
     )
     estimates = np.array(cuts) @ years.T
     assert np.diag(estimates) == pytest.approx(costs)
@@ -456,8 +456,8 @@ def test_a_cut_from_one_year_holds_for_any_plan_in_any_year():
 
 def test_an_evaluated_day_keeps_its_balances_and_integers():
     problem = prepare(village(1), 0)
-    levels, plan = Levels(problem), Investment(problem).cheapest()
-    year, day = problem.parameters(plan)[0], Day(levels, problem.kinds[1])
+    levels, plan = Levels(problem), InvestmentLevel(problem).cheapest()
+    year, day = problem.parameters(plan)[0], Subproblem(levels, problem.kinds[1])
     relaxed = day.relax(year, 1e-6)[0]
     outcome = day.whole(year, 1.0, Effort.DIVE)
     whole = outcome.values[day.dispatch.integer]
@@ -473,7 +473,7 @@ def test_an_evaluated_day_keeps_its_balances_and_integers():
 @pytest.mark.parametrize("level", [24.001, 1.999])
 def test_a_level_a_hair_outside_its_store_is_taken_at_the_limit(level):
     problem = prepare(village(1), 0)
-    day = Day(Levels(problem), problem.kinds[0])
+    day = Subproblem(Levels(problem), problem.kinds[0])
     costs = [
         day.relax(problem.parameters({("battery", "level"): np.full(2, e)})[0], 1e-9)[0]
         for e in (level, float(round(level)))
@@ -485,10 +485,10 @@ def test_hedging_finds_the_levels_that_the_master_does():
     problem = prepare(village(2), 0)
     best = hubsec.expand(problem.case, gap=1e-4, workers=1)._evaluation.plan
     poor = best | {("battery", "level"): 24 * (1 + best["battery", "added"])}
-    shipment, alone = Shipment.of(problem), Workers(1)
-    mended = hedged(problem, shipment, poor, alone, 1e-6)
+    shipped, alone = ship(problem), Workers(1)
+    mended = hedged(problem, shipped, poor, alone, 1e-6)
     least, before, after = (
-        sweep(problem, shipment, p, alone, 1e-6).days.sum() for p in (best, poor, mended)
+        solve_days(problem, shipped, p, alone, 1e-6).days.sum() for p in (best, poor, mended)
     )
     assert after - least < 0.1 * (before - least)
 

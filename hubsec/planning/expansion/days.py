@@ -5,50 +5,38 @@ does not depend on who computes it, or on what was computed before.
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from hubsec.formats.fingerprint import fingerprint
-from hubsec.optimize.parallel import Workers, last_built
+from hubsec.optimize.parallel import Shipped, Workers
 from hubsec.planning.expansion.problem import Plan, Problem
-from hubsec.planning.expansion.subproblem import Day, Effort, Levels
+from hubsec.planning.expansion.subproblem import Effort, Levels, Subproblem
 from hubsec.support import Floats, Ints
 from hubsec.system.case import Case
 
 _SCOUTED_YEARS = 4
 
 
-@dataclass(frozen=True)
-class Shipment:
-    """A problem on its way to a worker, which compiles it once for all its tasks."""
-
-    case: Case = field(compare=False)
-    seed: int
-    cut_sets: bool
-    key: str
-    pressures: bool = True
-
-    @staticmethod
-    def of(problem: Problem, *, cut_sets: bool = True) -> "Shipment":
-        return Shipment(problem.case, problem.seed, cut_sets, fingerprint(problem.case))
-
-    def day(self, kind: int) -> Day:
-        levels = compiled(self)
-        return Day(levels, levels.problem.kinds[kind])
+def _compile(case: Case, seed: int, cut_sets: bool, pressures: bool) -> Levels:
+    return Levels(Problem(case, seed, pressures=pressures), cut_sets=cut_sets)
 
 
-@last_built
-def compiled(shipment: Shipment) -> Levels:
-    return Levels(
-        Problem(shipment.case, shipment.seed, pressures=shipment.pressures),
-        cut_sets=shipment.cut_sets,
-    )
+def ship(problem: Problem, *, cut_sets: bool = True, pressures: bool = True) -> Shipped[Levels]:
+    """Levels 2 and 3 for the workers, each of which compiles them once."""
+    choices = problem.seed, cut_sets, pressures
+    return Shipped((fingerprint(problem.case), *choices), _compile, (problem.case, *choices))
+
+
+def subproblem(shipped: Shipped[Levels], kind: int) -> Subproblem:
+    levels = shipped.open()
+    return Subproblem(levels, levels.problem.kinds[kind])
 
 
 @dataclass(frozen=True, eq=False)
-class Evaluation:
+class PlanCosts:
     """A plan run with whole integers. The arrays are years by kinds of day by `Outcome`'s."""
 
     plan: Plan
@@ -62,22 +50,22 @@ class Evaluation:
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
+class SolvedDays:
     """Relaxed costs by year and kind of day, and cuts by kind, year and parameter."""
 
     days: Floats
     cuts: Floats
-    evaluation: Evaluation | None
+    evaluation: PlanCosts | None
 
 
 def _years(
-    shipment: Shipment,
+    shipped: Shipped[Levels],
     share: float,
     effort: Effort | None,
     deadline: float,
     task: tuple[int, Floats],
 ) -> list[Floats]:
-    day, rows = shipment.day(task[0]), []
+    day, rows = subproblem(shipped, task[0]), []
     for year in task[1]:
         cost, cut = day.relax(year, share)
         row: list[float | Floats] = [cost, cut]
@@ -88,35 +76,41 @@ def _years(
     return [np.array(each) for each in zip(*rows, strict=True)]
 
 
-def sweep(
+def solve_days(
     problem: Problem,
-    shipment: Shipment,
+    shipped: Shipped[Levels],
     plan: Plan,
     workers: Workers,
     share: float,
     effort: Effort | None = None,
     deadline: float = math.inf,
-) -> Sweep:
+) -> SolvedDays:
     """Solve each day to within a `share` of its cost; with an `effort`, also with its integers."""
-    task, years = partial(_years, shipment, share, effort, deadline), problem.parameters(plan)
+    task, years = partial(_years, shipped, share, effort, deadline), problem.parameters(plan)
     label = "Solving days" if effort is None else "Evaluating the plan"
     found = workers.map(task, [(kind, years) for kind in range(len(problem.kinds))], label)
     days, cuts, *whole = (np.stack(each, axis=1) for each in zip(*found, strict=True))
-    return Sweep(
-        days, cuts.swapaxes(0, 1), None if effort is None else Evaluation(plan, effort, *whole)
+    return SolvedDays(
+        days, cuts.swapaxes(0, 1), None if effort is None else PlanCosts(plan, effort, *whole)
     )
 
 
 def scout(
-    problem: Problem, shipment: Shipment, plan: Plan, workers: Workers, share: float, turn: int
+    problem: Problem,
+    shipped: Shipped[Levels],
+    plan: Plan,
+    workers: Workers,
+    share: float,
+    turn: int,
 ) -> tuple[Ints, Floats]:
-    """Cuts at a fraction of the work: without pressures, and for a few years of each kind of day.
+    """Cuts at a fraction of the work: for a few years of each kind of day.
 
-    The years change with the `turn`. They are returned by kind, with their cuts.
+    `shipped` should be without pressures. The years change with the `turn`. They are returned by
+    kind, with their cuts.
     """
     total, kinds = problem.terms.years, np.arange(len(problem.kinds))
     count = total if total <= _SCOUTED_YEARS + 1 else _SCOUTED_YEARS
     years = np.sort((kinds[:, None] + turn + np.arange(count) * total // count) % total, axis=1)
-    task = partial(_years, replace(shipment, pressures=False), share, None, math.inf)
+    task = partial(_years, shipped, share, None, math.inf)
     found = workers.map(task, list(enumerate(problem.parameters(plan)[years])), "Solving days")
     return years, np.array([cuts for _, cuts in found])

@@ -11,7 +11,12 @@ from peers import optimise
 import hubsec
 from hubsec.planning import economics
 from hubsec.planning.hardening.harden import resilience_index, targets_of
-from hubsec.planning.hardening.interdiction import Operator, Strike, best_campaign, worst_strikes
+from hubsec.planning.hardening.interdiction import (
+    BreakerAttack,
+    Operator,
+    best_campaign,
+    worst_strikes,
+)
 from hubsec.planning.sizing.days import typical_days
 from hubsec.planning.sizing.survival import ride_through
 from hubsec.studies.sweeps import changed
@@ -294,7 +299,7 @@ def test_the_attacker_matches_enumeration(terms):
 )
 def test_the_budget_is_split_over_the_days_as_enumeration_does(damages, budget):
     prices, units = {"a": 1, "b": 2}, [("a",), ("b",), ("a", "b")]
-    strikes = [dict(zip(units, map(Strike, day), strict=True)) for day in damages]
+    strikes = [dict(zip(units, map(BreakerAttack, day), strict=True)) for day in damages]
     choices = itertools.product(*(enumerate([0.0, *day]) for day in damages))
     best = max(sum(d for _, d in c) for c in choices if sum(price for price, _ in c) <= budget)
     assert sum(s.damage for s in best_campaign(strikes, prices, budget)) == pytest.approx(best)

@@ -12,8 +12,8 @@ import hubsec
 from hubsec.detectors.alarms import runs_of
 from hubsec.detectors.rules.neural import examples, filters
 from hubsec.detectors.rules.neural.filters import Scales
-from hubsec.detectors.rules.neural.graph import NEIGHBOURS, TRAITS, Graph
-from hubsec.detectors.rules.neural.reader import Reader
+from hubsec.detectors.rules.neural.graph import NEIGHBOURS, TRAITS, MeterGraph
+from hubsec.detectors.rules.neural.reader import InputReader
 from hubsec.formats.archive import read_archive, write_archive
 
 QUICK = {"episodes": 480, "updates": 900}
@@ -29,7 +29,7 @@ def ring(count):
     """Meters with one residual each, and the next one as their only neighbour."""
     neighbours, weights = np.zeros((NEIGHBOURS, count), int), np.zeros((NEIGHBOURS, count), "f4")
     neighbours[0], weights[0] = np.roll(np.arange(count), -1), -1.0
-    graph = Graph(
+    graph = MeterGraph(
         np.tile(np.arange(count), (2, 1)), neighbours, weights, np.zeros((TRAITS, count), "f4")
     )
     centre = np.zeros((filters.SERIES, count), "f4")
@@ -37,7 +37,7 @@ def ring(count):
         [filters.SUDDEN_POWER, filters.LASTING_POWER, filters.NEAR_POWER, filters.PLANT_POWER]
     ] = 1
     gain = np.ones(count, "f4") / filters.NOMINAL[:, None].astype("f4")
-    return Reader(graph, Scales(centre, gain))
+    return InputReader(graph, Scales(centre, gain))
 
 
 def test_the_features_are_running_means_of_a_meter_and_its_neighbour():
@@ -88,7 +88,7 @@ def test_the_weights_of_sound_meters_undo_their_selection(monkeypatch):
 def test_neighbours_share_an_equation_of_the_case():
     plant = HUB.replace(meters={"sample_s": 60}, differences={"gain": 0.01, "history_days": 3})
     training = plant.training()
-    graph, names = Graph.probed(training), training.model.channels
+    graph, names = MeterGraph.probed(training), training.model.channels
     demand = names.index("hub.heat_demand")
     near = {
         names[k]: w

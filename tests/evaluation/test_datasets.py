@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 import hubsec
 from hubsec.detectors.residuals import Observer
-from hubsec.evaluation.datasets import write as dataset
+from hubsec.evaluation.datasets import write
 from hubsec.formats.folders import writing_folder
 
 pytestmark = pytest.mark.usefixtures("short_data")
@@ -301,7 +301,7 @@ def test_an_interrupt_leaves_things_as_they_were(quick_hub, tmp_path, monkeypatc
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(dataset, "data_card", interrupt)
+    monkeypatch.setattr(write, "data_card", interrupt)
     for name in ("old", "new"):
         with pytest.raises(KeyboardInterrupt):
             hubsec.write_dataset(quick_hub, tmp_path / name, seed=1, **TINY)

@@ -66,9 +66,9 @@ def test_the_estimator_is_a_kalman_filter():
     readings = plant.readings(36000, 4, generator(0, "test"))
     move, observe, state, covariance = (
         regime.transition(),
-        regime.observe,
+        regime.observation,
         regime.mean,
-        regime.spread,
+        regime.initial_covariance,
     )
     for reading, found in zip(readings, residuals(plain, 36000, readings), strict=True):
         state = move @ state + np.pad(regime.drive, (len(state) - len(regime.drive), 0))
@@ -81,7 +81,7 @@ def test_the_estimator_is_a_kalman_filter():
         gain = covariance @ observe.T @ np.linalg.inv(spread)
         state, covariance = (
             state + gain @ innovation,
-            move @ (covariance - gain @ spread @ gain.T) @ move.T + regime.noise,
+            move @ (covariance - gain @ spread @ gain.T) @ move.T + regime.process_noise,
         )
 
 
@@ -126,7 +126,7 @@ def test_missing_readings_and_gaps_raise_no_alarm(hub, hub_glr):
 def test_a_meter_that_the_state_depends_on_is_not_locked_out(root):
     environment = hubsec.load_environment(root / "envs" / "ieee14.toml")
     plant = environment.plant
-    assert plant.regimes[0].observe.shape == (23, 13)
+    assert plant.regimes[0].observation.shape == (23, 13)
     readings = plant.readings(0, 300, generator(0, "test"))
     readings[100:, column(plant, "line.7-8")] += 1.0  # bus 8 has no other meter
     assert (

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from hubsec.agents.tuning import IpsSarsa
     from hubsec.attacks.attack import Attack
     from hubsec.cases import export_case, list_cases, load_case
-    from hubsec.catalogue import load_detector, make_detector
+    from hubsec.catalogue import make_detector
     from hubsec.defence.audit import audit
     from hubsec.defence.defend import Defence, defend
     from hubsec.defence.loop import Operation
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from hubsec.detectors.alarms import Alarms, Verdict
     from hubsec.detectors.detector import Detector
     from hubsec.detectors.evidence import Evidence
+    from hubsec.detectors.loading import load_detector
     from hubsec.detectors.rules.autoencoder import Autoencoder
     from hubsec.detectors.rules.maximum import Maximum
     from hubsec.detectors.rules.neural.detector import Neural
@@ -242,7 +243,7 @@ _MODULES = {
     "agents.tuning": "IpsSarsa",
     "attacks.attack": "Attack",
     "cases": "export_case list_cases load_case",
-    "catalogue": "load_detector make_detector",
+    "catalogue": "make_detector",
     "defence.audit": "audit",
     "defence.defend": "Defence defend",
     "defence.loop": "Operation",
@@ -250,6 +251,7 @@ _MODULES = {
     "detectors.alarms": "Alarms Verdict",
     "detectors.detector": "Detector",
     "detectors.evidence": "Evidence",
+    "detectors.loading": "load_detector",
     "detectors.rules.autoencoder": "Autoencoder",
     "detectors.rules.maximum": "Maximum",
     "detectors.rules.neural.detector": "Neural",

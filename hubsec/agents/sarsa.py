@@ -4,7 +4,6 @@ from functools import reduce
 from typing import Annotated, Any
 
 import numpy as np
-from numba import njit
 from pydantic import Field
 
 from hubsec.detectors.detector import Detector
@@ -12,6 +11,7 @@ from hubsec.detectors.evidence import FEATURE_RANGE, Evidence
 from hubsec.detectors.training import Examples, Training
 from hubsec.envs.episodes import CONTINUE, STOP, first_sample
 from hubsec.envs.observation import Quantiser
+from hubsec.optimize.compiling import compiled
 from hubsec.support import Floats, Ints, Memory, generator
 from hubsec.system.definition import Count, Definition, Positive, Share
 
@@ -46,13 +46,13 @@ def learn_table(examples: Examples, settings: SarsaSettings, seed: int) -> Float
     return table
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _act(table: Floats, state: int, chance: float, rng: np.random.Generator) -> int:
     greedy = int(table[state, STOP] < table[state, CONTINUE])
     return 1 - greedy if rng.random() < chance else greedy
 
 
-@njit(cache=True)
+@compiled()
 def _sarsa(
     table: Floats,
     states: Ints,

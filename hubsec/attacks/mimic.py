@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,10 +12,12 @@ from hubsec.attacks.attack import Attack
 from hubsec.attacks.secrets import SecretEstimate
 from hubsec.errors import InputError
 from hubsec.estimation.probes import Probes
-from hubsec.simulation.active.plant import ActivePlant
 from hubsec.simulation.plant import Plant
 from hubsec.support import Bools, Floats
 from hubsec.system.meters import Meters
+
+if TYPE_CHECKING:
+    from hubsec.simulation.active.plant import ActivePlant
 
 _UNNOTICED = 1e-3  # deviations; a meter that would change by less is left alone
 
@@ -24,7 +26,7 @@ def _answer_from(plant: Plant, first: int, sample: int, shares: Floats) -> Float
     return plant.answer(first + sample, shares)
 
 
-def _effects_from(plant: ActivePlant, first: int, sample: int) -> Floats:
+def _effects_from(plant: "ActivePlant", first: int, sample: int) -> Floats:
     return plant.step_at(first + sample).effects
 
 
@@ -42,6 +44,8 @@ class Insight:
     @classmethod
     def of(cls, plant: Plant, first: int = 0) -> "Insight":
         """For an attack whose sample 0 is the plant's sample `first`."""
+        from hubsec.simulation.active.plant import ActivePlant  # late, as it loads the solver
+
         answer = partial(_answer_from, plant, first)  # not a closure, so environments pickle
         if not isinstance(plant, ActivePlant):
             return cls(answer)

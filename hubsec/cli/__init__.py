@@ -6,17 +6,62 @@ Each command imports what it needs when it runs, so that help appears at once.
 import os
 import signal
 import sys
+from collections.abc import Callable
 from contextlib import suppress
+from itertools import chain
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 import hubsec
 from hubsec.cli import datasets, detecting, grid, operating, planning, studying, training
 from hubsec.cli.terminal import complain, reporting
 from hubsec.errors import HubsecError, SolveError
 
+_PURPOSES: dict[str, tuple[Callable[..., None], ...]] = {
+    "Run a system": (operating.dispatch, grid.power_flow, operating.simulate),
+    "Compare detectors, attacks and defences": (
+        studying.evaluate,
+        studying.defend,
+        studying.audit,
+        datasets.dataset,
+        datasets.score,
+        studying.run,
+    ),
+    "Monitor your own plant": (
+        detecting.inspect,
+        training.train,
+        detecting.detect,
+        detecting.watch,
+        grid.estimate,
+        training.accept,
+        training.update,
+    ),
+    "Plan for resilience": (planning.size, planning.harden, planning.share, planning.expand),
+}
+GROUPS = {"Start here": ["demo", "cases"]} | {
+    purpose: [command.__name__.replace("_", "-") for command in commands]
+    for purpose, commands in _PURPOSES.items()
+}
+"""The commands' names, by what they are for."""
+
+
+class _ByPurpose(TyperGroup):
+    """Lists the commands in groups, each with the whole first line of its help."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))
+        for purpose, names in GROUPS.items():
+            summaries = [(self.commands[name].help or "").partition("\n")[0] for name in names]
+            with formatter.section(purpose):
+                formatter.write_dl(
+                    list(zip((n.ljust(width) for n in names), summaries, strict=True))
+                )
+
+
 app = typer.Typer(
+    cls=_ByPurpose,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -36,18 +81,12 @@ def _root(
         bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Dispatch energy hubs, attack their meters, and train detectors that catch it."""
+    """False data injection on energy hubs and grids: attack, detect, defend and plan."""
 
 
 app.command()(studying.demo)
 app.add_typer(operating.cases, name="cases")
-for _command in (
-    *(operating.dispatch, grid.power_flow, operating.simulate, grid.estimate),
-    *(detecting.inspect, training.train, detecting.detect, detecting.watch),
-    *(training.accept, training.update),
-    *(studying.evaluate, datasets.dataset, datasets.score, studying.defend, studying.audit),
-    *(planning.size, planning.harden, planning.share, planning.expand, studying.run),
-):
+for _command in chain(*_PURPOSES.values()):
     app.command()(_command)
 
 

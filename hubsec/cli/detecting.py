@@ -136,7 +136,7 @@ def watch(
     json: Annotated[bool, Option("--json", hidden=True)] = True,
 ) -> None:
     """Watch a live feed, and print a JSON line for each alarm and for its health."""
-    from hubsec.catalogue import import_class
+    from hubsec.detectors.loading import import_class
 
     given = sum(each is not None for each in (source, follow, mqtt, opcua))
     if source not in (None, "-") or given != 1:

@@ -153,7 +153,7 @@ def output(path: Path, *inputs: object) -> Path:
 
 
 def load_model(path: Path, plugin: str | None, false_alarms: str | None = None) -> Any:
-    from hubsec.catalogue import import_class, load_detector
+    from hubsec.detectors.loading import import_class, load_detector
 
     if plugin:
         import_class(plugin)

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from hubsec.errors import InputError
 from hubsec.formats.archive import shaped
+from hubsec.optimize.compiling import compiled
 from hubsec.support import DAY_S, Bools, Floats, Ints
 
 # An alarm outlasts its evidence by as many samples as it had evidence, within these limits.
@@ -60,7 +60,7 @@ def describe(rate: float) -> str:
     return f"{rate * _DAYS[unit]:.3g}/{unit}"
 
 
-@njit(cache=True)
+@compiled()
 def latch(scores: Floats, threshold: float, state: Ints) -> Bools:
     """Turn scores into alarms. The longer an alarm's evidence has run, the longer it is held."""
     alarms = np.empty(len(scores), dtype=np.bool_)

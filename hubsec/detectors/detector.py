@@ -1,5 +1,6 @@
 """The contract that every detector shares."""
 
+import importlib
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
@@ -352,7 +353,7 @@ class Detector:
             The model file.
         """
         with read_archive(path, "model") as stored:
-            kind = KNOWN.get(name := stored["detector"])
+            kind = _class_named(name := stored["detector"])
             if kind is None:
                 raise InputError(
                     f'holds a "{name}" detector, whose class is not loaded; import it first, or '
@@ -377,6 +378,14 @@ class Detector:
             time, inputs = pd.DatetimeIndex(["2021-01-01"]), inputs_of(model)
             detector.detect(Stream(time, inputs, np.zeros((1, len(inputs)))))
         return detector
+
+
+def _class_named(name: str) -> type[Detector] | None:
+    """Built-in classes register as they are imported. The usual ones are quick, so come first."""
+    for module in ("hubsec.detectors.rules.statistical", "hubsec.catalogue"):
+        if name not in KNOWN:
+            importlib.import_module(module)
+    return KNOWN.get(name)
 
 
 def conventions_of(detector: Detector) -> Conventions:

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy  # it loads `signal`, which is slow, on first use
 
 from hubsec.detectors.checks.checks import Checks
 from hubsec.detectors.evidence import Norms
@@ -66,7 +66,9 @@ class GridMeters:
             # A gross error must not be remembered for long, so its whole row is scaled down.
             residuals = np.nan_to_num(residuals)
             residuals *= _GROSS / np.abs(residuals).max(axis=1, keepdims=True).clip(_GROSS)
-            found = lfilter([1 - _MEMORY], [1, -_MEMORY], residuals, 0, _MEMORY * means[None])[0]
+            found = scipy.signal.lfilter(
+                [1 - _MEMORY], [1, -_MEMORY], residuals, 0, _MEMORY * means[None]
+            )[0]
             means[:] = found[-1]
             return np.asarray(found * math.sqrt((1 + _MEMORY) / (1 - _MEMORY)))
 

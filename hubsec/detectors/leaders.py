@@ -13,13 +13,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from hubsec.detectors.evidence import FEATURE_RANGE, WINDOWS, Evidence
 from hubsec.detectors.residuals import ResidualModel, norms_of
 from hubsec.detectors.windows import ENDED
 from hubsec.errors import InputError
 from hubsec.formats.archive import shaped
+from hubsec.optimize.compiling import compiled
 from hubsec.support import Floats, Memory
 
 LEADERS = 3  # meters of each kind
@@ -100,7 +100,7 @@ class Leaders:
         return np.clip(found, -LIMIT, LIMIT, out=found)
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _forget_ended(row: Floats, units: Floats, watch: Floats, totals: Floats, last: int) -> None:
     """Empty the windows of each watched column whose shift has clearly ended.
 
@@ -116,7 +116,7 @@ def _forget_ended(row: Floats, units: Floats, watch: Floats, totals: Floats, las
         watch[0, i], watch[1, i] = 0.0, ending
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _measure(totals: Floats, now: int, weights: Floats, high: Floats, low: Floats) -> None:
     """Find each column's highest and lowest shift in any window."""
     high[:], low[:] = 0.0, 0.0
@@ -128,13 +128,13 @@ def _measure(totals: Floats, now: int, weights: Floats, high: Floats, low: Float
             high[i], low[i] = max(high[i], shift), min(low[i], shift)
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _shift(totals: Floats, now: int, weights: Floats, w: int, column: int) -> float:
     earlier = totals[(now - _WINDOWS[w]) % _RING, column]
     return (totals[now, column] - earlier) * weights[w, column]
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _watch(totals: Floats, now: int, weights: Floats, sizes: Floats, watch: Floats) -> None:
     """Note the mean of each notable shift, over the window in which it is largest."""
     for i in range(len(sizes)):
@@ -146,7 +146,7 @@ def _watch(totals: Floats, now: int, weights: Floats, sizes: Floats, watch: Floa
                     largest, watch[0, i] = abs(shift), shift / (weights[w, i] * _WINDOWS[w])
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _take_leader(sizes: Floats, begin: int, end: int, meters: int) -> int:
     """Return the largest of these columns, or -1, and strike its meter off among them."""
     leader, largest = -1, 0.0
@@ -159,7 +159,7 @@ def _take_leader(sizes: Floats, begin: int, end: int, meters: int) -> int:
     return leader
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _follow(
     residuals: Floats, weights: Floats, state: tuple[Floats, Floats, int], out: Floats
 ) -> None:

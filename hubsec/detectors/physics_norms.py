@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from numba import njit
 from scipy.special import ndtri
 
 from hubsec.detectors.evidence import WINDOWS, Norms
 from hubsec.detectors.training import PIECE
+from hubsec.optimize.compiling import compiled
 from hubsec.support import Floats, generator
 
 # In quick rows, each block keeps to what it does best. Over more rows than this, the plant's own
@@ -20,7 +20,7 @@ _RARE = 4  # windows; fewer may be bad luck
 _LEAST_WINDOWS = 8
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _window_sizes(residuals: Floats, length: int) -> tuple[Floats, Floats]:
     """By column, over windows that do not overlap: the sums' root mean square, and a rare one."""
     count, width = len(residuals) // length, residuals.shape[1]

@@ -8,8 +8,8 @@ transformer then follow from the balances. Compiled, as a search calls it millio
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from hubsec.optimize.compiling import compiled
 from hubsec.support import Floats
 
 CONTROLS = 4
@@ -33,7 +33,7 @@ class HubData(NamedTuple):
     demand: Floats  # steps by electricity, heat, water and gas
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _settable(wanted: float, unit: Floats) -> float:
     """The nearest flow that the unit can give."""
     if unit[SWITCHES] and wanted < unit[LEAST] / 2:
@@ -41,12 +41,12 @@ def _settable(wanted: float, unit: Floats) -> float:
     return float(min(max(wanted, unit[LEAST]), unit[MOST]))
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _at_least(needed: float, unit: Floats) -> float:
     return _settable(max(needed, unit[LEAST]) if needed > 1e-9 else 0.0, unit)
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _extra(flow: float, curve: Floats) -> float:
     for k in range(1, curve.shape[1]):
         if curve[0, k - 1] < flow <= curve[0, k]:
@@ -55,7 +55,7 @@ def _extra(flow: float, curve: Floats) -> float:
     return 0.0
 
 
-@njit(cache=True)
+@compiled()
 def _floors(hub: HubData) -> tuple[Floats, Floats]:
     """The least in the battery, and in both tanks, from which the final levels can be reached."""
     steps, store, tanks = len(hub.demand), hub.battery, hub.tanks
@@ -68,7 +68,7 @@ def _floors(hub: HubData) -> tuple[Floats, Floats]:
     return energy, water
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _heat(hub: HubData, control: float, demand: float, out: Floats) -> None:
     chp, boiler = hub.units[CHP], hub.units[BOILER]
     wanted = _settable(control * min(chp[MOST], demand), chp)
@@ -78,7 +78,7 @@ def _heat(hub: HubData, control: float, demand: float, out: Floats) -> None:
     out[UNSERVED], out[SPILL] = max(gap, 0.0), max(-gap, 0.0)
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _battery(store: Floats, control: float, level: float, floor: float, out: Floats) -> float:
     kept = store[KEEP] * level
     net = (2 * control - 1) * store[POWER]
@@ -90,7 +90,7 @@ def _battery(store: Floats, control: float, level: float, floor: float, out: Flo
     return float(kept + change)
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _water(
     hub: HubData, controls: Floats, t: int, levels: Floats, floor: float, out: Floats
 ) -> None:
@@ -121,7 +121,7 @@ def _water(
     out[EXCESS] += max(levels[0] - first[HIGH], low_first - levels[0], 0.0)
 
 
-@njit(cache=True)
+@compiled()
 def repair(hub: HubData, controls: Floats) -> Floats:
     """Map candidates by steps by `CONTROLS` to candidates by steps by `OUTPUTS`.
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hubsec.catalogue import DetectorLike
 from hubsec.detectors.alarms import Digest, runs_of
 from hubsec.detectors.detector import Detector, conventions_of
+from hubsec.detectors.loading import load_detector
 from hubsec.detectors.residuals import inputs_of
 from hubsec.detectors.restoring import make_restoration
 from hubsec.detectors.run import Run
@@ -179,7 +179,7 @@ def _is_column_name(labels: PathLike) -> bool:
 
 
 def detect(
-    model: DetectorLike,
+    model: Detector | PathLike,
     data: Paths,
     *,
     out: PathLike | None = None,
@@ -228,7 +228,7 @@ def detect(
     >>> worst["kind"], worst["suspects"].split("|")[0]
     ('bias', 'utility')
     """
-    detector = model if isinstance(model, Detector) else Detector.load(model)
+    detector = model if isinstance(model, Detector) else load_detector(model)
     options, run = options or TableOptions(), detector.start()
     restoration = make_restoration(detector.model, detector.changes) if restored else None
     for path in filter(None, (state, incidents)):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import maximum_filter1d
+import scipy  # it loads `ndimage`, which is slow, on first use
 
 from hubsec.detectors.alarms import Alarms
 from hubsec.support import Floats, Ints
@@ -26,7 +26,7 @@ class Excerpts:
         # A piece's ends count as edges, since an alarm may lie just beyond them.
         edges = np.diff(alarms.incident, prepend=-1) != 0
         edges[-1] = True
-        near = maximum_filter1d(edges, 2 * CONTEXT + 1)
+        near = scipy.ndimage.maximum_filter1d(edges, 2 * CONTEXT + 1)
         keep = near | alarms.alarm
         self._times.append(microseconds(stream.time)[keep])
         self._values.append(np.stack([stream.values[keep], alarms.expected[keep]], axis=1))

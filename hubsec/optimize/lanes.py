@@ -27,6 +27,7 @@ from numba.extending import (
     type_callable,
 )
 
+from hubsec.optimize.compiling import compiled
 from hubsec.support import Floats
 
 LANES = 16
@@ -35,7 +36,7 @@ _INDEX = ir.IntType(32)
 
 # These compile functions that allocate nothing, and so need not count references to arrays, which
 # takes an atomic instruction for each row that is picked from a matrix.
-loop = njit(cache=True, error_model="numpy", _nrt=False)
+loop = compiled(error_model="numpy", _nrt=False)
 # Python must not call a loop's parts. One that is `inlined` costs no copying of its arguments,
 # but is compiled again wherever it is used.
 _PART = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}

@@ -10,10 +10,10 @@ does several at a time.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from hubsec.optimize.compiling import compiled
 from hubsec.support import Bools, Floats, Ints
 
 PINNED = 1e40  # a prior weight that holds an unknown where it is
@@ -154,7 +154,7 @@ class SparseLeastSquares:
         return found
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _multiply(entries: Floats, rows: Ints, columns: Ints, x: Floats, out: Floats) -> None:
     for a in range(len(entries)):
         row, column = rows[a], columns[a]
@@ -162,7 +162,7 @@ def _multiply(entries: Floats, rows: Ints, columns: Ints, x: Floats, out: Floats
             out[row, r] += entries[a, r] * x[column, r]
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _accumulate(
     jacobian: Floats, weights: Floats, twins: _Twins, equations: _Pairs, values: Floats
 ) -> None:
@@ -183,7 +183,7 @@ def _accumulate(
                 pair += 1
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True, error_model="numpy")
 def _eliminate(values: Floats, least: Floats, columns: _Pairs) -> None:
     """Overwrite a matrix with its factors D and L."""
     size, pair, unscaled = len(least), 0, np.empty(values.shape[1])
@@ -203,7 +203,7 @@ def _eliminate(values: Floats, least: Floats, columns: _Pairs) -> None:
                 pair += 1
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True, error_model="numpy")
 def _substitute(values: Floats, members: Ints, rows: Ints, x: Floats) -> None:
     """Overwrite `x` with the solution of L D L' y = x."""
     size, count = x.shape
@@ -221,7 +221,7 @@ def _substitute(values: Floats, members: Ints, rows: Ints, x: Floats) -> None:
                 x[j, r] -= values[size + a, r] * x[row, r]
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@compiled(fastmath=True, error_model="numpy")
 def _inverse_entries(values: Floats, columns: _Pairs) -> Floats:
     """The inverse matrix where the factor has entries, by Takahashi's recursion."""
     size, count = len(columns.members) - 1, values.shape[1]
@@ -245,7 +245,7 @@ def _inverse_entries(values: Floats, columns: _Pairs) -> Floats:
     return inverse
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _add_quadratic_forms(
     jacobian: Floats, inverse: Floats, twins: _Twins, equations: _Pairs, found: Floats
 ) -> None:

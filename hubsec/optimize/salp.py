@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike
 
 from hubsec.errors import InputError
+from hubsec.optimize.compiling import compiled
 from hubsec.support import Floats, generator, track
 
 _FINEST = 0.1  # a leader's step is between this share of the reach and all of it
@@ -43,7 +43,7 @@ class SwarmResult:
     evaluations: int
 
 
-@njit(cache=True)
+@compiled()
 def _move(
     swarm: Floats, food: Floats, lower: Floats, upper: Floats, reach: float, draws: Floats
 ) -> Floats:

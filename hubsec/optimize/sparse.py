@@ -17,6 +17,7 @@ from numba import njit
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
+from hubsec.optimize.compiling import compiled
 from hubsec.optimize.least_squares import SparseLeastSquares
 from hubsec.support import Floats, Ints
 
@@ -58,7 +59,7 @@ class Entries(NamedTuple):
         return self.taken(np.argsort(turns, kind="stable"))
 
 
-@njit(cache=True)
+@compiled()
 def _turns(rows: Ints, columns: Ints) -> Ints:
     size = 0
     for k in range(len(rows)):
@@ -159,7 +160,7 @@ def least_change(equations: Matrix, weight: Floats, slack: Floats) -> Callable[[
     return change
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _solve_columns(factor: Factor, gaps: Floats) -> None:
     """Forward and back substitution in place, on all columns at once."""
     rows, columns, values = factor.lower
@@ -211,7 +212,7 @@ def own_reactions(factor: Factor, unknowns: int) -> Floats:
     return found
 
 
-@njit(cache=True)
+@compiled()
 def _own_reactions(
     factor: Factor, starts: Ints, lower_starts: Ints, work: Floats, out: Floats
 ) -> None:

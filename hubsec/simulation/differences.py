@@ -4,8 +4,8 @@ from dataclasses import replace
 from typing import Annotated, Self
 
 import numpy as np
+import scipy  # it loads `signal`, which is slow, on first use
 from pydantic import Field, model_validator
-from scipy.signal import lfilter
 
 from hubsec.system.definition import Definition, NonNegative, Positive
 from hubsec.system.network import Network
@@ -107,7 +107,9 @@ def forecast_of(network: Network, differences: Differences, rng: np.random.Gener
     shocks = (own + shared[:, group]) * differences.forecast_error / np.sqrt(2)
     memory = np.exp(-network.step_h / differences.forecast_memory_h)
     shocks[1:] *= np.sqrt(1 - memory**2)
-    return network.with_demand(network.demand * np.exp(lfilter([1], [1, -memory], shocks, axis=0)))
+    return network.with_demand(
+        network.demand * np.exp(scipy.signal.lfilter([1], [1, -memory], shocks, axis=0))
+    )
 
 
 def true_network(network: Network, differences: Differences, rng: np.random.Generator) -> Network:

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # it loads `signal`, which is slow, on first use
 from scipy import sparse
-from scipy.signal import lfilter
 
 from hubsec.optimize.sparse import LinearMap, diagonal_blocks
 from hubsec.simulation.settings import Dynamics
@@ -123,4 +123,6 @@ class Disturbance:
             begin, end = event.first - first, event.first + event.length - first
             if end > 0 and begin < len(shocks):
                 shocks[max(begin, 0) : end, event.moved] += event.per_sample
-        return np.asarray(np.maximum(lfilter([1.0], [1.0, -self.decay], shocks, axis=0), -1.0))
+        return np.asarray(
+            np.maximum(scipy.signal.lfilter([1.0], [1.0, -self.decay], shocks, axis=0), -1.0)
+        )

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy  # it loads `signal`, which is slow, on first use
 
 from hubsec.dispatch.flows import Flows
 from hubsec.dispatch.model import DispatchModel
@@ -100,7 +100,7 @@ class ImperfectPlant(Plant):
         network = self._case.network(factors)
         memory = _HOURLY_MEMORY**network.step_h
         shocks = rng.uniform(-1, 1, network.demand.shape) * differences.daily_demand
-        shapes = 1 + lfilter([1 - memory], [1, -memory], shocks, axis=0)
+        shapes = 1 + scipy.signal.lfilter([1 - memory], [1, -memory], shocks, axis=0)
         units = (
             replace(u, cost=u.cost * within(differences.daily_cost, rng)) for u in network.units
         )

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy  # it loads `signal`, which is slow, on first use
 
 from hubsec.simulation.differences import Differences
 from hubsec.support import Floats
@@ -38,7 +38,9 @@ class Instruments:
             noise = rng.standard_normal(shape, dtype=np.float32)
         if correlation := differences.noise_correlation:
             noise[:, 1:] *= math.sqrt(1 - correlation**2)
-            noise = lfilter(*(np.array(c, np.float32) for c in ([1], [1, -correlation])), noise)
+            noise = scipy.signal.lfilter(
+                *(np.array(c, np.float32) for c in ([1], [1, -correlation])), noise
+            )
         if differences.gaps:
             # Gaps may begin before the first sample. Where they overlap, they count once.
             span = count + round(5 * self._gap_samples)

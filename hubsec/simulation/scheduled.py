@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 
 from hubsec.dispatch.flows import Flows
 from hubsec.dispatch.schedule import Schedule
 from hubsec.estimation.state_space import StateSpace
+from hubsec.optimize.compiling import compiled
 from hubsec.optimize.sparse import block_length
 from hubsec.simulation.disturbance import Disturbance
 from hubsec.simulation.linearised import LevelDynamics, dense_regime, sparse_regime
@@ -36,7 +36,7 @@ class Outcome:
     converted: Floats | None = None
 
 
-@njit(cache=True)
+@compiled()
 def _fill(level: Floats, keep: Floats, gain: Floats, capacity: Floats) -> tuple[Floats, Floats]:
     levels, overflow = np.empty_like(gain), np.empty_like(gain)
     for t in range(len(gain)):

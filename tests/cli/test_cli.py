@@ -1,13 +1,16 @@
 import json
+import os
 import re
 import subprocess
 import sys
 
 import pandas as pd
 import pytest
+import typer
 
 import hubsec
 from hubsec.attacks.attack import KINDS
+from hubsec.cli import GROUPS, app
 
 HEAVY = {
     "pyomo",
@@ -159,3 +162,60 @@ def test_the_demo(cli, tmp_path):
     page = (tmp_path / "demo" / "report.html").read_text()
     assert page.count('src="data:image/png') == page.count("src=") == 5
     assert "href=" not in page
+
+
+def test_help_lists_every_command_once_and_cuts_no_line_off(cli):
+    listed = " ".join(cli("--help").out.split())
+    commands = typer.main.get_command(app).commands
+    assert sorted(name for names in GROUPS.values() for name in names) == sorted(commands)
+    for name, command in commands.items():
+        assert f" {name} {command.help.splitlines()[0]}" in listed
+        assert not re.search(r"\w\.\.\.$", cli(name, "--help").out, re.MULTILINE)
+
+
+def in_a_fresh_python(script, *arguments, **variables):
+    command = [sys.executable, "-c", script, *map(str, arguments)]
+    done = subprocess.run(
+        command, capture_output=True, text=True, env=os.environ | variables, check=False
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+LOADED = """if True:
+    import sys
+    from hubsec.cli import app
+    app(sys.argv[1:], standalone_mode=False)
+    print(*sys.modules)
+"""
+
+
+def test_reading_a_small_file_loads_no_solver_and_no_learning_library(root):
+    model, readings = (root / "tests/released/v1" / n for n in ("glr.hubsec", "readings.csv"))
+    slow = {"pyomo", "highspy", "torch", "sklearn", "matplotlib", "scipy.stats", "scipy.signal"}
+    assert slow & set(in_a_fresh_python(LOADED, "detect", model, readings).split()) == set()
+    assert {*slow, "numba", "scipy"} & set(
+        in_a_fresh_python(LOADED, "inspect", readings).split()
+    ) == set()
+
+
+def test_any_built_in_model_loads_with_nothing_imported_first(root):
+    script = "import hubsec, sys; print(hubsec.Detector.load(sys.argv[1]).name)"
+    assert in_a_fresh_python(script, root / "tests/released/v1/sarsa.hubsec") == "sarsa\n"
+
+
+def test_loops_compile_where_no_cache_can_be_written():
+    script = """if True:
+        import numpy as np
+        from numba.core import caching
+        def refuse(self):
+            raise PermissionError
+        caching._CacheLocator.ensure_cache_path = refuse
+        from hubsec.detectors.calibration import count_alarms
+        import hubsec
+        for name in hubsec.__all__:
+            if name != "DetectionVecEnv":
+                getattr(hubsec, name)
+        print(count_alarms(np.array([0.0, 2.0, 0.0]), 1.0))
+    """
+    assert in_a_fresh_python(script) == "1\n"

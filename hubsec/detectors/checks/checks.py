@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from hubsec.detectors.checks import replay
 from hubsec.detectors.checks.limits import CALM_PENALTY, Limits, fit_limits
@@ -13,6 +12,7 @@ from hubsec.detectors.checks.stuck import GRAINS, STALE_AFTER
 from hubsec.detectors.findings import FROZEN, OUT_OF_RANGE, QUIET, REPLAYED, SILENT, STILL_SILENT
 from hubsec.detectors.learned.terms import decimals_of
 from hubsec.formats.archive import shaped
+from hubsec.optimize.compiling import compiled
 from hubsec.support import Bools, Floats, Ints, Memory
 from hubsec.system.stream import Stream, as_index, microseconds
 
@@ -84,7 +84,7 @@ class Checks:
         return cls(Limits.restore(stored["limits"], len(channels)), Stream(time, channels, values))
 
 
-@njit(cache=True)
+@compiled()
 def _check(values: Floats, repeated: Ints, limits: Limits, counts: _Counts) -> tuple[Ints, Bools]:
     faults, useless = np.zeros(values.shape, np.int8), np.zeros(values.shape, np.bool_)
     count = values.shape[1]
@@ -133,7 +133,7 @@ def _check(values: Floats, repeated: Ints, limits: Limits, counts: _Counts) -> t
     return faults, useless
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _coarser_grain(value: float, i: int, limits: Limits, counts: _Counts) -> float:
     """What the channel is rounded to, or 0 once that is as fine as in the history."""
     if counts.decimals[i] < limits.decimals[i]:
@@ -143,7 +143,7 @@ def _coarser_grain(value: float, i: int, limits: Limits, counts: _Counts) -> flo
     return float(10.0 ** -max(counts.decimals[i], 0.0))
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _count_stillness(value: float, i: int, exempt: bool, limits: Limits, counts: _Counts) -> None:
     """Count equal readings, and calm ones. A unit is calm by nature when idle or at full load."""
     last, earlier = counts.last[i], counts.earlier[i]

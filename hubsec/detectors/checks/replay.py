@@ -7,9 +7,9 @@ ring each four successive values last stood. A hit is then followed for as long 
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-from hubsec.estimation.fitted.compiled import inlined
+from hubsec.estimation.fitted.kernels import inlined
+from hubsec.optimize.compiling import compiled
 from hubsec.support import Floats, Ints, Memory
 
 _KEY = 4  # successive values
@@ -60,7 +60,7 @@ def repeated(values: Floats, own: Record, following: Ints, history: Record, afte
     return lengths.T
 
 
-@njit(cache=True)
+@compiled()
 def _follow(
     column: Floats,
     own: tuple[Ints, Ints, Ints],

@@ -7,12 +7,12 @@ after a pause. Evidence against any other channel opens a new one, unless it com
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from hubsec.detectors.evidence import SUSPECTS
 from hubsec.detectors.findings import SILENT, SOUND, STILL_SILENT, STILL_TRIPPED, TRIPPED
 from hubsec.detectors.incidents import symptoms
 from hubsec.detectors.incidents.symptoms import Symptoms
+from hubsec.optimize.compiling import compiled
 from hubsec.support import Bools, Floats, Ints, Memory
 
 PAUSE = 24  # rows without evidence that close an incident
@@ -82,7 +82,7 @@ def start(channels: int) -> Memory:
     }
 
 
-@njit(cache=True)
+@compiled()
 def group(
     rows: ScoredRows, known: Incidents, suspects: Suspects, signs: Symptoms
 ) -> tuple[Floats, Floats]:
@@ -91,7 +91,8 @@ def group(
     The former is the incident's number, kind and size, or zeros if the row is not in alarm.
     """
     so_far = np.zeros((len(rows.time), 3))
-    reports = [np.zeros(_FIGURES + SUSPECTS) for _ in range(0)]  # empty, but with a type for numba
+    # Empty, but with a type for numba.
+    reports: list[Floats] = [np.zeros(_FIGURES + SUSPECTS) for _ in range(0)]
     for t in range(len(rows.time)):
         known.counters[_ROW] += 1
         for slot in range(_SLOTS):
@@ -116,7 +117,7 @@ def group(
     return so_far, table
 
 
-@njit(cache=True)
+@compiled()
 def _take_row(
     rows: ScoredRows, t: int, known: Incidents, suspects: Suspects, signs: Symptoms
 ) -> int:
@@ -155,7 +156,7 @@ def _take_row(
     return int(newest)
 
 
-@njit(cache=True)
+@compiled()
 def _take_fault(
     i: int, fault: int, time: int, known: Incidents, suspects: Suspects, signs: Symptoms
 ) -> None:
@@ -175,7 +176,7 @@ def _take_fault(
     suspects.named_row[i] = known.last_row[slot] = now
 
 
-@njit(cache=True)
+@compiled()
 def _take_evidence(
     rows: ScoredRows, t: int, known: Incidents, suspects: Suspects, signs: Symptoms
 ) -> None:
@@ -215,7 +216,7 @@ def _take_evidence(
             signs.switch[i] = rows.switches[t, i]
 
 
-@njit(cache=True)
+@compiled()
 def _standing(known: Incidents, silent: int) -> int:
     """The newest incident that has had evidence just now, or -1."""
     found = -1
@@ -227,7 +228,7 @@ def _standing(known: Incidents, silent: int) -> int:
     return found
 
 
-@njit(cache=True)
+@compiled()
 def _takes_in(slot: int, known: Incidents, suspects: Suspects) -> bool:
     """Whether a further suspect belongs to this incident."""
     young = known.counters[_ROW] - known.first_row[slot] <= _ONSET
@@ -235,12 +236,12 @@ def _takes_in(slot: int, known: Incidents, suspects: Suspects) -> bool:
     return bool(young or not (known.number == 0).any() or (wide and _is_evident(slot, known)))
 
 
-@njit(cache=True)
+@compiled()
 def _is_evident(slot: int, known: Incidents) -> bool:
     return bool(known.counters[_ROW] - known.evidence_row[slot] <= _LULL)
 
 
-@njit(cache=True)
+@compiled()
 def _open(time: int, silent: int, known: Incidents) -> int:
     """Take a free slot. If there is none, the newest incident has to serve."""
     slot = int(known.number.argmin())
@@ -257,18 +258,18 @@ def _open(time: int, silent: int, known: Incidents) -> int:
     return slot
 
 
-@njit(cache=True)
+@compiled()
 def _join(i: int, slot: int, now: int, suspects: Suspects, signs: Symptoms) -> None:
     suspects.owner[i], suspects.joined_row[i], suspects.blame[i] = slot, now, 0.0
     symptoms.begin(signs, i)
 
 
-@njit(cache=True)
+@compiled()
 def _leader(slot: int, suspects: Suspects) -> int:
     return int(np.where(suspects.owner == slot, suspects.blame, -1.0).argmax())
 
 
-@njit(cache=True)
+@compiled()
 def _merge_faults(rows: ScoredRows, t: int, slot: int, suspects: Suspects) -> None:
     """Name this incident's faulty meters first, then the rule's suspects, then other faults."""
     faulty = np.flatnonzero(rows.faults[t] > SOUND)
@@ -280,7 +281,7 @@ def _merge_faults(rows: ScoredRows, t: int, slot: int, suspects: Suspects) -> No
         rows.named[t, : len(merged)] = merged
 
 
-@njit(cache=True)
+@compiled()
 def report(
     slot: int, is_open: bool, known: Incidents, suspects: Suspects, signs: Symptoms
 ) -> Floats:
@@ -289,7 +290,7 @@ def report(
     out[0], out[1], out[2] = known.number[slot], known.start[slot], known.end[slot]
     out[3], out[4] = is_open, known.peak[slot]
     blame = np.where(suspects.owner == slot, suspects.blame, -1.0)
-    leader = blame.argmax()
+    leader = int(blame.argmax())
     out[5], out[6], out[7] = symptoms.diagnose(signs, leader)
     out[8], least = signs.switch[leader], 0.02 * blame[leader]
     for place in range(SUSPECTS):

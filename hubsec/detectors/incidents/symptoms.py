@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from hubsec.detectors.findings import OUT_OF_RANGE, SOUND, TRIPPED, UNANSWERED
+from hubsec.optimize.compiling import compiled
 from hubsec.support import Floats, Ints, Memory
 
 # A fault's code is its place here; a step that is held is a bias.
@@ -42,14 +42,14 @@ def start(channels: int) -> Memory:
     return {name: np.zeros(channels) for name in Symptoms._fields} | codes
 
 
-@njit(cache=True)
+@compiled()
 def follow(symptoms: Symptoms, errors: Floats) -> None:
     for i in range(len(errors)):
         if np.isfinite(errors[i]):
             symptoms.running[i] += (errors[i] - symptoms.running[i]) / _RECALL
 
 
-@njit(cache=True)
+@compiled()
 def begin(s: Symptoms, i: int) -> None:
     """Start the record of a new suspect."""
     s.before[i], s.fault[i], s.switch[i] = s.running[i], SOUND, -1
@@ -57,7 +57,7 @@ def begin(s: Symptoms, i: int) -> None:
     s.squared_expected[i] = s.cross[i] = 0.0
 
 
-@njit(cache=True)
+@compiled()
 def record(s: Symptoms, i: int, error: float, expected: float) -> None:
     if not np.isfinite(error):
         return
@@ -73,7 +73,7 @@ def record(s: Symptoms, i: int, error: float, expected: float) -> None:
         s.extreme[i] = error
 
 
-@njit(cache=True)
+@compiled()
 def diagnose(s: Symptoms, i: int) -> tuple[int, float, float]:
     """The kind, the size, and the size as a share of the expected value if it goes with that."""
     if not s.rows[i] or not s.squared_error[i] or s.fault[i] in (TRIPPED, UNANSWERED):

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numba import njit
-from scipy.optimize import nnls
+import scipy  # it loads `optimize`, which is slow, on first use
 
 from hubsec.detectors.learned import terms as term_blocks
 from hubsec.detectors.learned.predicting import Predictor, cues, no_predictions, predict
@@ -14,6 +13,7 @@ from hubsec.detectors.learned.regressions import Regressions, robust_deviation
 from hubsec.detectors.learned.steps import SIDE
 from hubsec.detectors.learned.terms import Scaling, advance
 from hubsec.detectors.learned.tracking import CUES
+from hubsec.optimize.compiling import compiled
 from hubsec.support import Floats, Ints
 
 _TRACED_CELLS = 3_000_000
@@ -64,7 +64,7 @@ def measure(
     return found
 
 
-@njit(cache=True)
+@compiled()
 def _trace(
     rows: tuple[Floats, Floats, Ints],
     scaling: Scaling,
@@ -131,7 +131,7 @@ def _noise_by_cues(errors: Floats, size: float, cues: Floats) -> Floats:
     """Weights, none negative, that turn the cues into the noise's deviation."""
     some = slice(None, None, len(errors) // 10_000 + 1)
     sizes = np.minimum(np.abs(errors[some]), 4 * size) * np.sqrt(np.pi / 2)
-    weights = nnls(cues[some], sizes, maxiter=1000)[0]
+    weights = scipy.optimize.nnls(cues[some], sizes, maxiter=1000)[0]
     weights[0] += _FLOOR * size
     return np.asarray(weights * robust_deviation(errors / (cues @ weights)))
 

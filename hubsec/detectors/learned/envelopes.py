@@ -7,9 +7,9 @@ No regression sees that, but the range of the level while the pump is on does.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from hubsec.formats.archive import shaped
+from hubsec.optimize.compiling import compiled
 from hubsec.support import Floats, Ints
 
 _LEAST_ROWS = 200
@@ -64,7 +64,7 @@ def fit_envelopes(now: Floats, switches: list[tuple[int, float]]) -> Envelopes:
     return Envelopes(switch, np.array([s for _, s in switches]), low, high, low_scale, high_scale)
 
 
-@njit(cache=True)
+@compiled()
 def excess(
     now: Floats,
     blur: Floats,

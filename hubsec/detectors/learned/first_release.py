@@ -7,7 +7,6 @@ from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from hubsec.detectors.evidence import Norms, soften
 from hubsec.detectors.findings import Findings
@@ -24,6 +23,7 @@ from hubsec.detectors.learned.regressions import (
 from hubsec.detectors.learned.selection import SIZE
 from hubsec.detectors.learned.terms import PAUSED, Scaling, advance
 from hubsec.formats.archive import shaped
+from hubsec.optimize.compiling import compiled
 from hubsec.support import Floats, Ints, Memory
 from hubsec.system.stream import Stream
 
@@ -99,7 +99,7 @@ class FirstReleaseModel:
         return cls(channels, step_s, cycle_s, scaling, regressions, envelopes, spread, norms)
 
 
-@njit(cache=True)
+@compiled()
 def _residual(
     pairs: Ints, weights: Floats, offsets: Floats, terms: Floats, products: Floats
 ) -> float:
@@ -112,7 +112,7 @@ def _residual(
     return residual
 
 
-@njit(cache=True)
+@compiled()
 def _nudge(offsets: Floats, weights: Floats, products: Floats, residual: float) -> None:
     """Follow drift: half by the constant, and half by normalised least squares on all weights."""
     step, size = _CREEP * min(max(residual, -_CREEP_LIMIT), _CREEP_LIMIT) / 2, 1e-9
@@ -125,7 +125,7 @@ def _nudge(offsets: Floats, weights: Floats, products: Floats, residual: float) 
             offsets[k] += step * products[k] / size
 
 
-@njit(cache=True)
+@compiled()
 def _run(
     rows: tuple[Floats, Floats, Ints],
     scaling: Scaling,

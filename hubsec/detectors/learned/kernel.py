@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from hubsec.detectors.learned import steps as stepping
 from hubsec.detectors.learned import terms as term_blocks
@@ -20,7 +19,8 @@ from hubsec.detectors.learned.regressions import follow_rounding
 from hubsec.detectors.learned.steps import StepLimits, Steps
 from hubsec.detectors.learned.terms import EARLIER, LINKED, USUAL, Scaling, advance
 from hubsec.detectors.learned.tracking import ANCHOR_ROWS, RETURNED, STEADY, FilterStates, Tracking
-from hubsec.estimation.fitted.compiled import inlined
+from hubsec.estimation.fitted.kernels import inlined
+from hubsec.optimize.compiling import compiled
 from hubsec.support import Bools, Floats, Ints, Memory
 
 _ENVELOPE_CREEP = 1 / 36
@@ -95,7 +95,7 @@ def run(rows: tuple[Floats, Floats, Ints], parts: Parts, memory: Memory) -> Resu
     return out
 
 
-@njit(cache=True)
+@compiled()
 def _run(
     rows: tuple[Floats, Floats, Ints],
     parts: Parts,

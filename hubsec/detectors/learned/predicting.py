@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from hubsec.detectors.learned.regressions import Regressions, reblur, solve, uses_any
 from hubsec.detectors.learned.terms import LAST, USUAL, USUAL_LAST
-from hubsec.estimation.fitted.compiled import inlined
+from hubsec.estimation.fitted.kernels import inlined
+from hubsec.optimize.compiling import compiled
 from hubsec.support import Bools, Floats
 
 
@@ -31,7 +31,7 @@ class Predictions(NamedTuple):
     moved: Bools
 
 
-@njit(cache=True)
+@compiled()
 def no_predictions(fit: Predictor) -> Predictions:
     count, size, _ = fit.regressions.pairs.shape
     figures, terms = np.zeros((4, count)), len(fit.low)
@@ -39,7 +39,7 @@ def no_predictions(fit: Predictor) -> Predictions:
     return Predictions(figures[0], figures[1], figures[2], figures[3], weights, blur, moved)
 
 
-@njit(cache=True)
+@compiled()
 def predict(
     fit: Predictor, terms: Floats, rounding: Floats, quick: int, previous: Floats, out: Predictions
 ) -> None:

@@ -3,11 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from hubsec.detectors.learned.selection import RIDGE, SIZE
 from hubsec.detectors.learned.terms import BLOCKS, EARLIER, Scaling, decimals_of
 from hubsec.formats.archive import shaped
+from hubsec.optimize.compiling import compiled
 from hubsec.support import Bools, Floats, Ints
 
 _OUTLYING = 8.0  # deviations, beyond which a row's weight in a fit falls
@@ -70,7 +70,7 @@ def _row_weights(columns: Floats) -> Floats:
     return weights
 
 
-@njit(cache=True)
+@compiled()
 def solve(pairs: Ints, moments: Floats, blur: Floats, weights: Floats) -> float:
     """Fill the weights that predict the target from the pairs' products; return the variance left.
 
@@ -100,7 +100,7 @@ def solve(pairs: Ints, moments: Floats, blur: Floats, weights: Floats) -> float:
     return float(max(matrix[-1, -1], RIDGE))
 
 
-@njit(cache=True)
+@compiled()
 def follow_rounding(row: Floats, scaling: Scaling, decimals: Floats, rounding: Floats) -> None:
     """Update each channel's `decimals`, and the variance that coarser `rounding` adds."""
     for i in range(len(row)):
@@ -114,7 +114,7 @@ def follow_rounding(row: Floats, scaling: Scaling, decimals: Floats, rounding: F
             rounding[i] = max(coarser, 0.0) * share if decimals[i] >= 0 else 0.0
 
 
-@njit(cache=True)
+@compiled()
 def reblur(terms: Floats, rounding: Floats, blur: Floats, moved: Bools) -> bool:
     """Bring each term's `blur` up to date, mark those that `moved`, and tell if any did."""
     changed, count = False, len(rounding)
@@ -128,7 +128,7 @@ def reblur(terms: Floats, rounding: Floats, blur: Floats, moved: Bools) -> bool:
     return changed
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def uses_any(pairs: Ints, marked: Bools) -> bool:
     for k in range(len(pairs)):
         if pairs[k, 0] >= 0 and (marked[pairs[k, 0]] or marked[pairs[k, 1]]):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hubsec.estimation.fitted.compiled import inlined
+from hubsec.estimation.fitted.kernels import inlined
 from hubsec.formats.archive import shaped
 from hubsec.support import Floats, Memory
 

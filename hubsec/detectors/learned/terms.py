@@ -8,9 +8,9 @@ Only the first release's models use TREND; with a `trend_rate` of 0 it stays unk
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from hubsec.formats.archive import shaped
+from hubsec.optimize.compiling import compiled
 from hubsec.support import Bools, Floats, Memory
 
 NOW, LAST, EARLIER, TREND, USUAL, USUAL_LAST = range(6)
@@ -55,7 +55,7 @@ def start(channels: int) -> Memory:
     }
 
 
-@njit(cache=True)
+@compiled()
 def decimals_of(value: float, known: float) -> float:
     """The decimals that `value` needs, but no fewer than `known`. Zero tells nothing."""
     if value == 0 or np.isnan(value):
@@ -69,7 +69,7 @@ def decimals_of(value: float, known: float) -> float:
     return decimals
 
 
-@njit(cache=True)
+@compiled()
 def advance(
     row: Floats,
     steps: float,
@@ -103,7 +103,7 @@ def advance(
         terms[now + USUAL * count] = scaling.usual[slot, i]
 
 
-@njit(cache=True)
+@compiled()
 def tabulate(
     values: Floats, steps: Floats, slots: np.ndarray, scaling: Scaling, every: int
 ) -> Floats:
@@ -123,7 +123,7 @@ def tabulate(
     return table
 
 
-@njit(cache=True)
+@compiled()
 def finest(values: Floats) -> Floats:
     """The decimals to which each column is written."""
     found = np.zeros(values.shape[1])

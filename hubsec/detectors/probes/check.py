@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy  # it loads `signal`, which is slow, on first use
 
 from hubsec.detectors.probes import rounds
 from hubsec.estimation.probes import Commands, Probes
@@ -113,7 +113,9 @@ class ProbeCheck:
         """The effect of the set points' slow mean. The stores' levels show that, so flows must."""
         kept, levers = 1 - 1 / _SLOW_ROWS, slice(self.probes.shares.stop)
         known = np.nan_to_num(moves[:, levers])
-        means, memory["slow"][:] = lfilter([1 - kept], [1, -kept], known, axis=0, zi=memory["slow"])
+        means, memory["slow"][:] = scipy.signal.lfilter(
+            [1 - kept], [1, -kept], known, axis=0, zi=memory["slow"]
+        )
         return np.asarray(means @ self.probes.effects[levers])
 
     def run(self, readings: Floats, log: Floats, memory: Memory) -> tuple[Floats, Bools]:

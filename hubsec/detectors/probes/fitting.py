@@ -9,7 +9,7 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+import scipy  # it loads `ndimage`, which is slow, on first use
 
 from hubsec.detectors.probes.check import ProbeCheck
 from hubsec.detectors.training import PIECE
@@ -55,7 +55,7 @@ def _residuals(check: ProbeCheck, history: _Rounds, moves: Floats) -> tuple[Floa
     left = history.changes(check.without(history.readings, moves))
     known, left = np.isfinite(left), np.nan_to_num(left)
     sigma = np.fmax(check.share * np.abs(history.readings[history.usable]), check.floor)
-    local = uniform_filter1d(np.abs(left), _LOCAL_ROUNDS, axis=0) * np.sqrt(np.pi / 2)
+    local = scipy.ndimage.uniform_filter1d(np.abs(left), _LOCAL_ROUNDS, axis=0) * np.sqrt(np.pi / 2)
     spread = np.fmax(local, sigma * np.sqrt(2 / history.rows)).astype(np.float32)
     return np.clip(left, -_OUTLIER * spread, _OUTLIER * spread), known / spread**2
 

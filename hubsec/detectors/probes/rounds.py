@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hubsec.estimation.fitted.compiled import helper, kernel
+from hubsec.estimation.fitted.kernels import helper, kernel
 from hubsec.support import Bools, Floats, Ints, Memory
 
 _LEVEL_ROWS, _PAST_ROWS = 15.0, 600.0  # the memory of a meter's level, and of its past level

@@ -7,9 +7,9 @@ read outside their memory. These arrays are checked as they are loaded.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from hubsec.formats.archive import shaped
+from hubsec.optimize.compiling import compiled
 from hubsec.support import Floats, Ints
 
 _LEAF = -1  # in place of a child
@@ -92,7 +92,7 @@ def _average_path(rows: Ints) -> Floats:
     return np.where(rows > 2, depth, rows - 1.0)
 
 
-@njit(cache=True)
+@compiled()
 def _mean_paths(
     rows: Floats,
     starts: Ints,

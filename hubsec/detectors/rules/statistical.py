@@ -3,13 +3,13 @@
 from typing import Annotated
 
 import numpy as np
-from numba import njit
 from numpy.lib.stride_tricks import sliding_window_view
 from pydantic import Field
 
 from hubsec.detectors.detector import Detector
 from hubsec.detectors.evidence import FULL, Evidence
 from hubsec.detectors.windows import ENDED, Detail
+from hubsec.optimize.compiling import compiled
 from hubsec.support import Floats, Memory
 from hubsec.system.definition import Count, Definition, Positive
 
@@ -95,7 +95,7 @@ class Cusum(Detector):
         return np.asarray(_cusum(evidence.residuals, self.settings.shift, memory["sums"]))
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _cusum(residuals: Floats, shift: float, sums: Floats) -> Floats:
     """`sums` holds each side's log-likelihood ratio, its age, and the case for its end."""
     scores = np.zeros(len(residuals))
@@ -150,7 +150,7 @@ class Glr(Detector):
         return np.asarray(_glr(evidence.shifts, evidence.energy, charge))
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _glr(shifts: Floats, energy: Floats, charge: float) -> Floats:
     scores = np.zeros(len(shifts))
     for t in range(len(shifts)):

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hubsec.estimation.fitted.compiled import kernel
 from hubsec.estimation.fitted.curves import Curves, deviation_at
+from hubsec.estimation.fitted.kernels import kernel
 from hubsec.estimation.fitted.stores import Stores, StoreState, follow_level
 from hubsec.estimation.fitted.weighing import UNKNOWN, Errors, model_errors, pull_on, weigh
 from hubsec.support import Floats

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hubsec.estimation.fitted.checking import Checked
-from hubsec.estimation.fitted.compiled import kernel
 from hubsec.estimation.fitted.curves import Curves, deviation_at
 from hubsec.estimation.fitted.habits import LEVEL, ROLES, Habits, limited
+from hubsec.estimation.fitted.kernels import kernel
 from hubsec.estimation.fitted.load_steps import judge_steps
 from hubsec.estimation.fitted.walks import RECENT, Walks, agility, update
 from hubsec.estimation.fitted.weighing import (

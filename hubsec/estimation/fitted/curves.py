@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hubsec.estimation.fitted.compiled import helper, kernel
+from hubsec.estimation.fitted.kernels import helper, kernel
 from hubsec.support import Floats, Ints
 
 # Shares of a signal's full scale. They crowd near zero, where units start and stop.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import stats
+from scipy.special import stdtrit
 
 from hubsec.estimation.fitted import habits
 from hubsec.estimation.fitted.blocks import Blocks
@@ -113,7 +113,7 @@ def fit_tails(residuals: Floats) -> Tails:
     """Match two quantiles with a Student t, which is never made narrower than a variance of 1."""
     shares = [0.7, float(np.clip(1 - 20 / len(residuals), 0.9, 0.998))]
     core, tail = quantiles(np.abs(residuals), shares)
-    laws = stats.t.ppf((1 + np.array(shares)[:, None]) / 2, _DEGREES)
+    laws = stdtrit(_DEGREES, (1 + np.array(shares)[:, None]) / 2)
     least = np.sqrt((_DEGREES - 2) / _DEGREES)
     best = np.abs(laws[1] / laws[0] - (tail / np.maximum(core, 1e-12))[:, None]).argmin(axis=1)
     return Tails(np.maximum(tail / laws[1, best], least[best]), _DEGREES[best])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hubsec.estimation.fitted.compiled import helper
+from hubsec.estimation.fitted.kernels import helper
 from hubsec.support import HOUR_S, Floats, Ints
 
 # What a meter reads. Each kind of weather has a role of its own, from WEATHER up.

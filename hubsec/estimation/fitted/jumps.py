@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hubsec.estimation.fitted.checking import Checked
-from hubsec.estimation.fitted.compiled import kernel
 from hubsec.estimation.fitted.curves import deviation_at
 from hubsec.estimation.fitted.habits import LEVEL, Habits, credible, limited
+from hubsec.estimation.fitted.kernels import kernel
 from hubsec.support import Floats
 
 FULL_BLAME = 20.0  # what a clear jump earns

@@ -8,8 +8,8 @@ they tie to this one, and a real step never moves another demand or the weather.
 
 import numpy as np
 
-from hubsec.estimation.fitted.compiled import helper
 from hubsec.estimation.fitted.habits import DEMAND, LINE, Habits, credible, limited
+from hubsec.estimation.fitted.kernels import helper
 from hubsec.estimation.fitted.walks import LONGEST_HOLD, RECENT, Walks
 from hubsec.estimation.fitted.weighing import weigh
 from hubsec.support import Floats

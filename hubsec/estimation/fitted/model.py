@@ -7,11 +7,11 @@ import numpy as np
 
 from hubsec.estimation.fitted import checking, continuity, jumps
 from hubsec.estimation.fitted.checking import Checked, CheckState
-from hubsec.estimation.fitted.compiled import kernel
 from hubsec.estimation.fitted.continuity import Weighed
 from hubsec.estimation.fitted.curves import Curves
 from hubsec.estimation.fitted.habits import QUICK_S, Habits, slots_of
 from hubsec.estimation.fitted.jumps import JumpState
+from hubsec.estimation.fitted.kernels import kernel
 from hubsec.estimation.fitted.stores import Stores, StoreState
 from hubsec.estimation.fitted.walks import RECENT, Walks
 from hubsec.estimation.fitted.weighing import Errors

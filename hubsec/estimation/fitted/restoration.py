@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy  # it loads `signal`, which is slow, on first use
 
 from hubsec.estimation.fitted.jumps import FULL_BLAME
 from hubsec.estimation.fitted.model import FittedEquations
@@ -54,8 +54,10 @@ class Restorer:
         if alarmed.any():
             residuals = self._equations.check(trusted, seconds, copied(self._memory)).residuals
             lasts = np.minimum(begins + block, len(readings)) - 1
-            totals = lfilter([1], [1, -_FADE], _soft(residuals), axis=0, zi=[_FADE * self._total])
-            variances = lfilter(
+            totals = scipy.signal.lfilter(
+                [1], [1, -_FADE], _soft(residuals), axis=0, zi=[_FADE * self._total]
+            )
+            variances = scipy.signal.lfilter(
                 [1], [1, -(_FADE**2)], np.ones(len(readings)), zi=[_FADE**2 * self._variance]
             )
             sizes = np.abs(totals[0][lasts]) / np.sqrt(variances[0][lasts, None])

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hubsec.estimation.fitted.compiled import helper
+from hubsec.estimation.fitted.kernels import helper
 from hubsec.support import Floats, Ints
 
 _JUMP = 4.5  # deviations beyond which a level has jumped, and is left out

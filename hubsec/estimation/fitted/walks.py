@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hubsec.estimation.fitted.compiled import helper
 from hubsec.estimation.fitted.habits import (
     DEMAND,
     LEVEL,
@@ -15,6 +14,7 @@ from hubsec.estimation.fitted.habits import (
     Habits,
     limited,
 )
+from hubsec.estimation.fitted.kernels import helper
 from hubsec.support import Floats, Ints
 
 RECENT = 10  # rows on which a step in demand is judged

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hubsec.estimation.fitted.compiled import helper
 from hubsec.estimation.fitted.curves import Curves, between, locate
+from hubsec.estimation.fitted.kernels import helper
 from hubsec.support import Floats
 
 # Rules add residuals up over time, and a model error does not average out as noise does. So each

@@ -14,9 +14,9 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
+from hubsec.optimize.compiling import compiled
 from hubsec.support import Bools, Floats, Ints
 from hubsec.system.circuit import Circuit
 
@@ -157,7 +157,7 @@ class AcEquations(MeasurementEquations):
         return values, entries
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _add_lines(
     phasors: tuple[Floats, Floats, Floats],
     closed: Floats,

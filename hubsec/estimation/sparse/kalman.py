@@ -9,7 +9,6 @@ update, so any number of meters can be left out.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from hubsec.estimation.causes import (
     FRESH,
@@ -24,6 +23,7 @@ from hubsec.estimation.causes import (
 from hubsec.estimation.kalman import is_overdue
 from hubsec.estimation.sparse.gains import Gain, PackedModel
 from hubsec.estimation.sparse.update import SparseWorkspace, explain, update
+from hubsec.optimize.compiling import compiled
 from hubsec.optimize.lanes import kernel
 from hubsec.optimize.sparse import inner
 from hubsec.support import Bools, Floats, Ints
@@ -129,7 +129,7 @@ def _gate(fit: Floats, noise_share: Floats, ridge: Floats) -> bool:
     return largest > GATE
 
 
-@njit(cache=True, no_cfunc_wrapper=True)
+@compiled(no_cfunc_wrapper=True)
 def run(
     readings: Floats,
     model: PackedModel,

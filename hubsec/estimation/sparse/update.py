@@ -8,9 +8,9 @@ event, is numbered by its place in that vector. Sizes are in the same normalised
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from hubsec.estimation.sparse.gains import Gain, PackedModel
+from hubsec.optimize.compiling import compiled
 from hubsec.optimize.sparse import inner, reaction
 from hubsec.support import Floats
 
@@ -147,7 +147,7 @@ def explain(model: PackedModel, gain: Gain, room: SparseWorkspace) -> None:
             change[i] += step * room.jump[i]
 
 
-@njit(cache=True, no_cfunc_wrapper=True)
+@compiled(no_cfunc_wrapper=True)
 def measure_events(model: PackedModel, gain: Gain, room: SparseWorkspace) -> None:
     """Set the events' `inverse_lengths`, which must be 1. One that no meter shows gets 0."""
     for cause in range(len(model.offset), len(gain.inverse_lengths)):

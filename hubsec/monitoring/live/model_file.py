@@ -4,8 +4,8 @@ import math
 import time
 from pathlib import Path
 
-from hubsec.catalogue import load_detector
 from hubsec.detectors.detector import Detector
+from hubsec.detectors.loading import load_detector
 from hubsec.detectors.residuals import inputs_of
 from hubsec.errors import InputError
 from hubsec.formats.files import PathLike

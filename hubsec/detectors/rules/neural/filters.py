@@ -9,11 +9,11 @@ with an unusual mean are passed on to them, which saves nine tenths of the work.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from hubsec.detectors.rules.neural.graph import TRAITS, MeterGraph
 from hubsec.detectors.windows import ENDED
 from hubsec.formats.archive import shaped
+from hubsec.optimize.compiling import compiled
 from hubsec.support import Floats, Ints, Memory
 
 # The meter's two residuals and their squares; the same from its neighbours; the product of
@@ -106,7 +106,7 @@ def follow(residuals: Floats, graph: MeterGraph, scales: Scales, memory: Memory)
     return Unusual(rows[:count], meters[:count], room.features[:count])
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def moments(residuals: Floats, graph: MeterGraph, centre: Floats) -> tuple[Floats, Floats]:
     """Over consecutive rows, by meter: the sum of each series, and of each mean's square."""
     count = centre.shape[1]
@@ -125,7 +125,7 @@ def moments(residuals: Floats, graph: MeterGraph, centre: Floats) -> tuple[Float
     return sums, squares
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _fill_series(
     row: Floats, graph: MeterGraph, last: Floats, offset: Floats, series: Floats
 ) -> None:
@@ -150,7 +150,7 @@ def _fill_series(
         series[NEAR_POWER, i], series[PLANT_POWER, i] = near_power, power / count
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _forget_ended(series: Floats, centre: Floats, state: _State) -> None:
     """Run a CUSUM for the end of each notable shift or variance; then empty its means."""
     means, level, ending = state.means, state.level, state.ending
@@ -175,7 +175,7 @@ def _forget_ended(series: Floats, centre: Floats, state: _State) -> None:
                         means[k, i] = 0.0
 
 
-@njit(cache=True, fastmath=True)
+@compiled(fastmath=True)
 def _follow(
     residuals: Floats, graph: MeterGraph, scales: Scales, state: _State, found: Unusual
 ) -> int:
@@ -217,6 +217,6 @@ def _follow(
     return entries
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _as_input(deviations: float) -> float:
     return min(max(deviations, -_LARGEST_MEAN), _LARGEST_MEAN) / _UNIT

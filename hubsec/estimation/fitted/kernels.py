@@ -1,13 +1,11 @@
-"""How the per-row loops are compiled.
-
-Numba checks only a function's own file before it reuses the cache. After changing a helper that
-is called from another file, delete the `__pycache__` folder here.
-"""
+"""How the per-row loops are compiled."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 from numba import njit
+
+from hubsec.optimize.compiling import compiled
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -17,7 +15,7 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", 
 
 def kernel(function: F) -> F:
     """Compile a loop that Python calls."""
-    return njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return compiled(no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
 def helper(function: F) -> F:

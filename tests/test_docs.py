@@ -1,58 +1,79 @@
 import re
-import shlex
+import tomllib
 from pathlib import Path
 from unittest import mock
 
+import examples
 import interface
-import pandas as pd
+import matplotlib as mpl
+import matplotlib.pyplot as plt
 import pytest
+import reference
 
 import hubsec
 from hubsec.detectors.detector import KNOWN
+from hubsec.studies.run import load_study
 
 ROOT = Path(__file__).parents[1]
-PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("[em]*/README.md")])
-EXAMPLES = [
-    pytest.param(language, code, id=f"{page.stem}-{language}")
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md"), *ROOT.glob("[em]*/README.md")])
+WITH_EXAMPLES = [page for page in PAGES if examples.EXAMPLE.search(page.read_text())]
+TOML = [
+    pytest.param(text, id=page.stem)
     for page in PAGES
-    for language, code in re.findall(r"```(python|toml)\n(.*?)```", page.read_text(), re.DOTALL)
+    for text in re.findall(r"```toml\n(.*?)```", page.read_text(), re.DOTALL)
 ]
 
 
-@pytest.fixture(autouse=True)
-def _forget_the_examples_detectors():
-    with mock.patch.dict(KNOWN):
-        yield
+def words(text):
+    """Without the numbers, which differ a little between machines, and the lesser suspects."""
+    return re.findall(r"[A-Za-z_]{2,}", re.sub(r"\|\S+", "", text))
 
 
-@pytest.mark.parametrize(("language", "code"), EXAMPLES)
-def test_the_examples_run(language, code, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    if language == "toml":
-        Path("case.toml").write_text(code)
-        assert hubsec.solve_dispatch("case.toml").status == "optimal"
-        assert "[expansion]" not in code or hubsec.expand("case.toml", workers=1).meets_target
+    mpl.use("agg")
+    with mock.patch.dict(KNOWN):  # to forget the examples' own detectors
+        assert words(examples.renewed(page.read_text())) == words(page.read_text())
+    plt.close("all")
+    assert {picture.name for picture in tmp_path.glob("*.png")} == set(
+        re.findall(r"\.\./pictures/(\S+)\)", page.read_text())
+    )
+
+
+@pytest.mark.parametrize("text", TOML)
+def test_the_toml_examples_hold(text, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (file := Path("example.toml")).write_text(text)
+    data = tomllib.loads(text)
+    if "kind" in data:
+        assert load_study(file).seeds
+    elif "case" in data:
+        assert hubsec.load_environment(file).tested
+    elif "buses" in data:
+        assert hubsec.solve_dispatch(file).status == "optimal"
+        assert "expansion" not in data or hubsec.expand(file, workers=1).meets_target
+    elif "active" in data:
+        assert hubsec.Environment(case="single-hub", **data).active
+    elif "profiles" in data:
+        Path("load.csv").write_text("kW\n" + "5\n" * 24)
+        data["profiles"]["wind"]["weather"] = "greensboro"
+        assert len(hubsec.Case(buses=[{"name": "site", "demand_mw": "load"}], **data).profiles) == 6
     else:
-        exec(code, names := {"__name__": "example"})
-        assert names["hubsec"] is hubsec
+        ((name, table),) = data.items()
+        assert getattr(hubsec, name.title()).parse(table)
 
 
-def test_getting_started_works_in_an_empty_folder(cli):
-    text = (ROOT / "docs/getting-started.md").read_text()
-    Path("mine.py").write_text(re.search(r"```python\n(.*?)```", text, re.DOTALL)[1])
-    for command in "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).splitlines():
-        done = cli(*shlex.split(command)[1:])
-        assert (done.code, "warning" in done.err) == (0, False), (command, done.err)
-    attacked, alarms = pd.read_csv("today.csv")["label"] > 0, pd.read_csv("alarms.csv")["alarm"]
-    assert alarms[attacked].mean() > 0.95
-    assert alarms[: attacked.idxmax()].mean() < 0.01
+@pytest.mark.parametrize("name", reference.PAGES)
+def test_the_reference_is_that_of_the_code(name):
+    assert (reference.FOLDER / name).read_text() == reference.PAGES[name](), "run make docs"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_commands_shown_have_their_flags(page):
     known = interface.pinned()
     for word, rest in re.findall(
-        r"(?:^|`)hubsec (cases export|[a-z-]+)([^`#\n]*)", page.read_text(), re.MULTILINE
+        r"(?:^|`|\$ )hubsec (cases export|[a-z-]+)([^`#\n]*)", page.read_text(), re.MULTILINE
     ):
         flags = re.findall(r" (--[a-z-]+)", rest)
         assert [flag for flag in flags if f"command hubsec {word} {flag}" not in known] == []

@@ -33,13 +33,22 @@ def test_everything_public_is_pinned():
     assert sorted(interface.current() - interface.pinned()) == [], "run python tests/interface.py"
 
 
-def test_the_architecture_lists_the_layers_that_are_enforced(root):
+def test_the_architecture_lists_the_groups_that_are_enforced(root):
     settings = tomllib.loads((root / "pyproject.toml").read_text())
-    layers = settings["tool"]["importlinter"]["contracts"][0]["layers"][1:]
-    rows = re.findall(r"^\| (`.*?) \|", (root / "docs/architecture.md").read_text(), re.MULTILINE)
-    assert [re.findall(r"\w+", row) for row in rows] == [
-        layer.split(" | ") for layer in layers[::-1]
-    ]
+    layers = settings["tool"]["importlinter"]["contracts"][0]["layers"]
+    enforced = [set(re.findall(r"\w+", layer)) - {"catalogue"} for layer in reversed(layers)]
+    groups = []
+    for title, names in re.findall(
+        r"^\|(.*?)\| (`.*?) \|", (root / "docs/architecture.md").read_text(), re.MULTILINE
+    ):
+        if title.strip():
+            groups.append(set())
+        groups[-1] |= set(re.findall(r"\w+", names))
+    groups[3] |= groups.pop(4)  # planning stands beside evaluation and monitoring
+    assert groups == enforced
+    packages = {path.parent.name for path in root.glob("hubsec/*/__init__.py")}
+    assert set.union(*groups) == packages
+    assert {path.parent.name for path in root.glob("tests/*/test_*.py")} <= packages
     assert (root / "hubsec/py.typed").exists()
 
 

@@ -40,7 +40,7 @@ def take(rows: ScoredRows, memory: Memory) -> tuple[Floats, Floats]:
 
 def standing(memory: Memory) -> Floats:
     """Reports on the incidents that are open."""
-    slots = np.flatnonzero(memory["known"]["number"])
+    slots = np.flatnonzero(memory["known"]["number"]).tolist()
     return np.vstack([NO_REPORTS, *(grouping.report(s, True, *_parts(memory)) for s in slots)])
 
 

@@ -95,7 +95,7 @@ def _default(model: type[BaseModel], key: str) -> str:
     if isinstance(value, float):
         return f"{value:g}"
     plain = isinstance(value, str | int | tuple) and value not in ("", ())
-    return _cell(json.dumps(value, default=str)) if plain else ""
+    return json.dumps(value, default=str) if plain else ""
 
 
 def _nested(annotation: Any, path: str) -> Iterator[tuple[type[BaseModel], str]]:
@@ -126,14 +126,16 @@ class _Keys:
                 if keys := [key for key in keys if key not in explained]:
                     explained.update(keys)
                     kind = entry.type.removesuffix("optional").rstrip(", ")
-                    defaults = dict.fromkeys(_default(model, key) for key in keys)
-                    names = ", ".join(f"`{key}`" for key in keys)
-                    rows.append(
-                        [names, _cell(kind), ", ".join(defaults), _cell(" ".join(entry.desc))]
+                    default = " and ".join(
+                        filter(None, dict.fromkeys(_default(model, key) for key in keys))
                     )
+                    if default:
+                        kind += ", required" if default == "required" else f", default {default}"
+                    names = ", ".join(f"`{key}`" for key in keys)
+                    rows.append([names, f"*{_cell(kind)}.* {_cell(' '.join(entry.desc))}"])
         if missing := model.model_fields.keys() - explained:
             raise ValueError(f"the docstring of {model.__name__} does not explain {missing}")
-        self.parts.append(_table(["Key", "Type", "Default", "Meaning"], rows))
+        self.parts.append(_table(["Key", "Meaning"], rows))
         for key, field in model.model_fields.items():
             for inner, path in _nested(field.annotation, prefix + key):
                 if inner not in self.seen:

@@ -70,7 +70,9 @@ def _inline_math(writer: Any, node: nodes.math) -> None:
 
 
 def _display_math(writer: Any, node: nodes.math_block) -> None:
-    writer.body.append(f'<div class="math">{convert(node.astext(), display="block")}</div>')
+    # Equations that stand side by side are separate, so that they wrap on a narrow screen.
+    equations = [convert(each, display="block") for each in node.astext().split(r"\qquad")]
+    writer.body.append(f'<div class="math">{"".join(equations)}</div>')
     raise nodes.SkipNode
 
 

@@ -90,6 +90,7 @@ class TrainedOperator:
 
 
 def _fitted(env: OperatorEnv, seen: Floats, actions: Floats, seed: int) -> TrainedOperator:
+    """Fit the network to the optimiser's actions at the observations `seen`."""
     import torch
 
     mean, scale = seen.mean(axis=0), np.maximum(seen.std(axis=0), _LEAST_SCALE)

@@ -30,6 +30,8 @@ def _moves(parameters: Floats) -> Floats:
 
 
 class _Search:
+    """A normal distribution over the ways to attack, which moves towards those that pay."""
+
     def __init__(self, env: AttackerEnv, rng: np.random.Generator) -> None:
         self.env, self.rng, self._numbers = env, rng, count()
         held = len(env.meters)

@@ -60,6 +60,7 @@ def _sarsa(
     rates: tuple[float, float, float],
     rng: np.random.Generator,
 ) -> None:
+    """Q(s, a) += alpha (cost + Q(s', a') - Q(s, a)), in place. A false alarm costs 1."""
     learning_rate, delay_cost, exploration = rates
     visits, calm = np.ones(table.shape), exploration * CALM_EXPLORATION
     for episode, onset, now in zip(episodes[0], episodes[1], episodes[2]):  # noqa: B905

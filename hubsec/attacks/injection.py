@@ -72,9 +72,8 @@ class Injection:
         begin, end = (int(min(max(at - first, 0), len(readings))) for at in (self.onset, self._end))
         if not self._begun and self.attack.kind in ("freeze", "replay", MIMIC):
             before = readings[max(begin - _REPLAYED, 0) : begin]
-            self._recorded = np.vstack([self._recorded.reshape(-1, before.shape[1]), before])[
-                -_REPLAYED:
-            ]
+            earlier = self._recorded.reshape(-1, before.shape[1])
+            self._recorded = np.vstack([earlier, before])[-_REPLAYED:]
         if begin < end:
             if not self._begun:
                 self._begin(readings[begin], first + begin)
@@ -97,12 +96,9 @@ class Injection:
         return readings
 
     def _begin(self, row: Floats, sample: int) -> None:
-        attack, meters, rng, reading = (
-            self.attack,
-            self._meters,
-            self._rng,
-            row[: len(self._meters)],
-        )
+        """Choose the meters, sizes and signs, from the readings at the onset."""
+        attack, meters, rng = self.attack, self._meters, self._rng
+        reading = row[: len(meters)]
         self._begun, deviation = True, meters.deviation(reading)
         if attack.kind == MIMIC:
             self._mimic = Mimic(attack, meters, self._insight, row, rng)
@@ -167,9 +163,11 @@ class Injection:
         return max(seconds / self._sample_s, 1.0)
 
     def _reached(self, age: Ints) -> Floats:
+        """The share of its full size that the attack has at each of these ages, as a column."""
         return np.asarray(np.minimum((age[:, None] + 1) / self._ramp, 1.0))
 
     def _changed(self, values: Floats, hit: Ints, age: Ints) -> Floats:
+        """What the meters that are `hit` report in place of `values`."""
         attack, rng = self.attack, self._rng
         vector, reached = self._vector[hit], self._reached(age)
         match attack.kind:

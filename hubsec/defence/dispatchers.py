@@ -63,6 +63,7 @@ class _KeptModels:
 
 
 def _two_stage(case: Case, *, keep: bool) -> Dispatcher:
+    """Plans one commitment for the believed demands and for each sigma point around them."""
     points, weights = stochastic.factors(case)
     forecast, outcomes = case.network(), stochastic.scenarios(case, points[1:])
     kept = _KeptModels(forecast.time[0], weights.tolist())

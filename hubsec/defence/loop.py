@@ -34,6 +34,7 @@ from hubsec.system.network import Network
 _LONGEST_STRETCH = 200 * REACTION
 _NOTABLE = 0.01  # a correction smaller than this share is within noise, and not worth a re-plan
 _TRACE_ROWS = 10_000
+_TRUE, _REPORTED, _RESTORED = range(3)  # the three versions of a step's readings
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +106,8 @@ def _drift_by_step(plant: ScheduledPlant, rng: np.random.Generator) -> Iterator[
 
 
 class _Loop:
+    """The operator, the plant and the ledger, as they go through a case step by step."""
+
     def __init__(
         self,
         plant: ScheduledPlant,
@@ -156,6 +159,7 @@ class _Loop:
         return continued(network, self.previous, self.plans[step - 1].arrays[:1])
 
     def plan(self, step: int) -> None:
+        """Dispatch on the present belief, and move the plant to that plan's set points."""
         self.believed = self.belief.applied(self.ahead(step), self.margins)
         plan = self.dispatcher(self.believed)
         self.plans[step:] = [plan]
@@ -167,10 +171,11 @@ class _Loop:
             self.guard.follow(step, self.point, self.belief.levels)
 
     def run_step(self, step: int) -> None:
+        """Run one dispatch step sample by sample. An alarm may make the operator plan it again."""
         plant, count = self.plant, self.plant.clock.per_step
         first = step * count
         noise = plant.noise(count, generator(self.seed, "closed-loop meters", step))
-        seen = np.empty((3, *noise.shape))  # true, reported and restored
+        seen = np.empty((3, *noise.shape))
         self.plan(step)
         drift, done = next(self.drift), 0
         while done < count:
@@ -179,17 +184,22 @@ class _Loop:
             else:
                 outcome = plant.advance(self.point, drift[done:], self.levels)
             rows = slice(done, done + len(outcome.truth))
-            seen[0, rows], seen[1, rows] = outcome.truth, plant.report(outcome.truth, noise[rows])
-            length, belief = self.meter(step, first + done, seen[1, rows], seen[2, rows])
+            seen[_TRUE, rows], seen[_REPORTED, rows] = (
+                outcome.truth,
+                plant.report(outcome.truth, noise[rows]),
+            )
+            length, belief = self.meter(
+                step, first + done, seen[_REPORTED, rows], seen[_RESTORED, rows]
+            )
             if self.probing:
-                self.probing.see(first + done, seen[1, rows][:length])
+                self.probing.see(first + done, seen[_REPORTED, rows][:length])
             self.ledger.record(step, self.point, outcome, slice(length))
             self.levels, done = outcome.levels[length - 1], done + length
             if belief and done < count:
                 self.belief = belief
                 self.plan(step)
         self.traces.append(seen[:, -first % self.stride :: self.stride].copy())
-        self.read(step, seen[2])
+        self.read(step, seen[_RESTORED])
         self.previous = self.believed
 
     def meter(
@@ -204,22 +214,18 @@ class _Loop:
             begin = end + self.skim(first + end, reported[end:], restored[end:])
             if begin == len(reported):
                 break
-            rows = slice(begin, end := min(begin + REACTION, len(reported)))
+            end = min(begin + REACTION, len(reported))
+            rows = slice(begin, end)
             restored[rows] = reported[rows] = self.falsified(reported[rows], first + begin)
             before = guard.distrusted.copy()
             estimates, self.alarm[first + begin : first + end], named = guard.observe(
                 first + begin, reported[rows]
             )
             restored[rows, guard.distrusted] = estimates[:, guard.distrusted]
+            time_s, names = (first + end) * self.plant.clock.sample_s, self.plant.meters.names
             for meter in np.flatnonzero(before != guard.distrusted):
                 event = "distrusted" if named[meter] else "trusted"
-                self.events.append(
-                    (
-                        (first + end) * self.plant.clock.sample_s,
-                        self.plant.meters.names[meter],
-                        event,
-                    )
-                )
+                self.events.append((time_s, names[meter], event))
             if named.any():
                 # What these meters said just before the alarm must not reach the next plan.
                 restored[max(end - self.window, 0) : end, named] = estimates[-1, named]
@@ -230,6 +236,7 @@ class _Loop:
         return len(reported), None
 
     def falsified(self, readings: Floats, first: int, injection: Injection | None = None) -> Floats:
+        """What the meters report in place of these readings."""
         if not (injection := injection or self.injection):
             return readings
         logged = self.probing.logged(first, readings) if self.probing else readings
@@ -246,7 +253,8 @@ class _Loop:
             # The attack must not go past the decision: a new plan may change what it falsifies.
             rehearsal = copy.deepcopy(self.injection, {id(self.plant.meters): self.plant.meters})
             estimates, alarms = guard.skim(at, self.falsified(tried, at, rehearsal))
-            rows = slice(done, done := done + len(alarms))
+            rows = slice(done, done + len(alarms))
+            done = rows.stop
             restored[rows] = reported[rows] = self.falsified(reported[rows], at)
             restored[rows, guard.distrusted] = estimates[:, guard.distrusted]
             self.alarm[at : first + done] = alarms

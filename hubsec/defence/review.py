@@ -22,6 +22,8 @@ _MOST_RIVALS, _BETTER = 8, 0.2
 
 
 class _Evidence:
+    """Means of the recent readings, on which sets of suspects are tried against the equations."""
+
     def __init__(self, equations: FittedEquations, readings: Floats, seconds: Floats) -> None:
         begins = np.unique(np.linspace(0, len(readings), _MEANS, endpoint=False).astype(int))
         known = np.isfinite(readings)

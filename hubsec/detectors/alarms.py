@@ -154,6 +154,8 @@ class Alarms:
 
 
 class Interval(NamedTuple):
+    """One alarm. Its suspects are joined by "|"."""
+
     start: pd.Timestamp
     end: pd.Timestamp
     peak_score: float

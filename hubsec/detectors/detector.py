@@ -32,6 +32,8 @@ from hubsec.system.stream import Readings, Stream, as_stream
 
 @runtime_checkable
 class Simulated(Protocol):
+    """An environment, as far as a detector may know it."""
+
     def training(self, seed: int = 0) -> Training: ...
 
 

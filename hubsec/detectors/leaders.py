@@ -163,6 +163,7 @@ def _take_leader(sizes: Floats, begin: int, end: int, meters: int) -> int:
 def _follow(
     residuals: Floats, weights: Floats, state: tuple[Floats, Floats, int], out: Floats
 ) -> None:
+    """Keep running totals of the residuals and their squares, and report the largest sums."""
     totals, watch, seen = state
     width, columns = residuals.shape[1], weights.shape[1]
     meters = columns - width

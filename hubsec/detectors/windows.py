@@ -223,6 +223,7 @@ def _scan(
     out: tuple[Floats, Floats, Ints, Floats],
     room: _Room,
 ) -> None:
+    """For each row: forget the shifts that have ended, add the row, weigh each window, and rank."""
     (totals, watch, seen), (shifts, energy, suspects, suspicion) = state, out
     width, latest, watching = residuals.shape[1], room.latest, True
     peaks_first = weights.uniform and width >= LANES and not detail.suspects

@@ -102,6 +102,7 @@ def _broken(numbers: Numbers, network: Network, conflict: Conflict) -> Iterator[
 
 
 def _limits(numbers: Numbers, network: Network, conflict: Conflict) -> Iterator[str]:
+    """Name each bound that stands in the way, with its value and its hours."""
     program = numbers.program
     lines = {line.name: line for line in network.lines}
     for (part, name), columns in numbers.columns.items():

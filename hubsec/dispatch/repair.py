@@ -94,6 +94,7 @@ def _battery(store: Floats, control: float, level: float, floor: float, out: Flo
 def _water(
     hub: HubData, controls: Floats, t: int, levels: Floats, floor: float, out: Floats
 ) -> None:
+    """Set one step's desalination, bought water and pump, so that both tanks keep their limits."""
     first, main, plant, hours = hub.tanks[0], hub.tanks[1], hub.units[DESALINATION], hub.step_h
     last = t == len(hub.demand) - 1
     low_first = max(first[FINAL], first[LOW]) if last else first[LOW]

@@ -183,6 +183,7 @@ def _filter(
     out: tuple[Floats, Floats],
     room: Workspace,
 ) -> int:
+    """Take quiet samples in batches, and any other with its causes. `rung` picks the gain."""
     (events, sums, stuck, age, now), (residuals, estimates) = memory, out
     t, rung, all_trusted, free = 0, 0, not _any(distrusted), _any(events[:, VARIANCE])
     while t < len(readings):

@@ -90,6 +90,7 @@ def _read_network(path: Path, dc_model: DcModel, profile: str | None = None) -> 
 def _join_grid(
     data: dict[str, Any], grid: GridFile, folder: Path, dc_model: DcModel | None
 ) -> None:
+    """Add a network file's elements to a case's data. An entry of the same name amends one."""
     with reading(folder / grid.file) as path:
         tables = _read_network(path, dc_model or grid.dc_model, grid.demand_profile)
     for key in ("time", "carriers"):  # the case's own keys come first

@@ -147,6 +147,7 @@ def _bus(row: Floats, profile: str | None) -> dict[str, Any]:
 
 
 def _line(index: int, row: Floats, base_mva: float, dc_model: DcModel) -> dict[str, Any]:
+    """A row of mpc.branch, with its impedances moved to hubsec's base."""
     start, end, r, x, charging, rating, _, _, tap, true_shift = row[:10].tolist()
     if dc_model == "matpower":
         reactance, shift = x * (tap or 1.0), true_shift
@@ -178,6 +179,7 @@ def _line(index: int, row: Floats, base_mva: float, dc_model: DcModel) -> dict[s
 
 
 def _generator(index: int, row: Floats, bus: Floats) -> dict[str, Any]:
+    """A row of mpc.gen. The type of its bus says whether it holds a voltage."""
     generator: dict[str, Any] = {
         "name": f"gen-{index}",
         "bus": f"{row[0]:.0f}",

@@ -124,6 +124,7 @@ def _chosen(found: pd.DataFrame, numbers: Sequence[int]) -> pd.DataFrame:
 
 
 def _change(detector: Detector, incident: dict[Any, Any]) -> tuple[Change, str]:
+    """The factor or offset that accepts an incident, and a sentence on it."""
     model, number, kind = detector.model, incident["id"], incident["kind"]
     name = log.split_suspects(incident["suspects"], model.channels)[0]
     channel, size, share = model.channels.index(name), incident["size"], incident["share"]

@@ -249,6 +249,7 @@ def _inverse_entries(values: Floats, columns: _Pairs) -> Floats:
 def _add_quadratic_forms(
     jacobian: Floats, inverse: Floats, twins: _Twins, equations: _Pairs, found: Floats
 ) -> None:
+    """Add h G^-1 h' for each row h of the Jacobian. A row and its twin share their pattern."""
     pair, count = 0, jacobian.shape[1]
     partial, twin_partial = np.empty(count), np.empty(count)
     for k in range(len(twins.rows)):

@@ -60,6 +60,7 @@ def failure(highs: Highs) -> SolveError:
 
 
 def _run_aside(highs: Highs, polls: Any) -> None:
+    """Solve in a thread, which is asked to stop if this one is interrupted."""
     stop, done, failures = threading.Event(), threading.Event(), list[BaseException]()
 
     def poll(event: Any) -> None:

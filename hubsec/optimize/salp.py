@@ -47,6 +47,7 @@ class SwarmResult:
 def _move(
     swarm: Floats, food: Floats, lower: Floats, upper: Floats, reach: float, draws: Floats
 ) -> Floats:
+    """The swarm's next positions. `food` is the best so far, and `reach` is c1."""
     moved, size = np.empty_like(swarm), len(food)
     for i in range(len(swarm)):
         if i < len(draws):  # a leader, Eq. 47
@@ -78,6 +79,7 @@ def _plain_swarm(
     iterations: int,
     rng: np.random.Generator,
 ) -> SwarmResult:
+    """The algorithm as published."""
     (low, high), leaders, history = bounds, len(swarm) // 2, np.empty(iterations)
     food, record = swarm[values.argmin()].copy(), float(values.min())
     for done in track(range(iterations), "Swarming"):

@@ -196,6 +196,7 @@ def _named(patterns: tuple[str, ...], names: list[str]) -> Bools:
 def _ac_meters(
     grid: AcGrid, wiring: Wiring, metering: Metering, names: tuple[str, ...], protected: Bools
 ) -> AcMeters:
+    """The plant's meters, followed by the reactive and voltage meters that AC adds."""
     circuit, linear = grid.circuit, wiring.meters
     position = {name: k for k, name in enumerate(circuit.meters)}
     places = np.array([position.get(name, -1) for name in names])

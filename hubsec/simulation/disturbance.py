@@ -18,6 +18,8 @@ _DEVIATIONS = 4.0  # the drift that counts as ordinary, on top of one event
 
 
 class _Event(NamedTuple):
+    """A load step or a cloud front."""
+
     first: int  # sample
     length: int
     moved: Ints  # the deviations that it changes

@@ -108,6 +108,7 @@ def _least(unit: Unit, step: int) -> float:
 def _limits(
     wiring: Wiring, dynamics: Dynamics, step: int, planned: Floats, on: Floats
 ) -> tuple[Floats, Floats]:
+    """The lowest and highest value to which regulation may take each flow in this step."""
     network = wiring.network
     lower, upper = np.full(wiring.size, -np.inf), np.full(wiring.size, np.inf)
     band, overload = dynamics.regulation * wiring.scale, 1 + dynamics.overload

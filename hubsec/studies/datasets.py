@@ -21,6 +21,8 @@ from hubsec.system.stream import Stream, find_channels
 
 
 class Split(NamedTuple):
+    """The rows to fit on, and the labelled rows to test on."""
+
     train: Stream
     test: Stream
     labels: Floats

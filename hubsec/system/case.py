@@ -52,7 +52,7 @@ class Case(Definition):
     """A validated multi-carrier energy system. Its parameters are the keys of a case file.
 
     Each part may be given as an object, such as `Bus(...)`, or as a dict of the same keys. Where a
-    part takes a *series*, that is a number, a list with one number for each step, a profile's name,
+    part takes a series, that is a number, a list with one number for each step, a profile's name,
     or `{"profile": name, "scale": factor}`. A case cannot be changed; `replace` gives a copy.
 
     Parameters

@@ -21,6 +21,8 @@ from hubsec.system.series import Sampler, Series
 
 
 class _Device(Definition):
+    """What a hub can hold."""
+
     def parts(self, hub: "Hub", key: str, sample: Sampler) -> Iterator[Part]:
         """Reduce the device, which is field `key` of `hub`, to general parts."""
         raise NotImplementedError

@@ -16,6 +16,8 @@ from hubsec.system.series import Sampler, Scaled, Series
 
 
 class _Renewable(Definition):
+    """A unit whose available output is a curve over one series of the weather, its `driver`."""
+
     name: Name
     bus: Name
     capacity_mw: NonNegative

@@ -86,6 +86,7 @@ class Checks:
 
 @compiled()
 def _check(values: Floats, repeated: Ints, limits: Limits, counts: _Counts) -> tuple[Ints, Bools]:
+    """Return each reading's fault, and whether it is useless for predicting the others."""
     faults, useless = np.zeros(values.shape, np.int8), np.zeros(values.shape, np.bool_)
     count = values.shape[1]
     resting, longest, grain = np.zeros(count, np.bool_), np.empty(count), np.full(count, -1.0)

@@ -69,6 +69,10 @@ def _follow(
     after: int,
     lengths: Ints,
 ) -> None:
+    """Fill `lengths` with how many of a channel's last changes repeat an earlier stretch.
+
+    A hash of the last few values finds where they occurred before: in this run, or in the history.
+    """
     (ring, index, count), (past_ring, past_index, past_count) = own, history
     in_own, in_past = following[0], following[1]
     bits, mask = column.view(np.int32), len(ring) - 1

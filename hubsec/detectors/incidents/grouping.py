@@ -180,6 +180,7 @@ def _take_fault(
 def _take_evidence(
     rows: ScoredRows, t: int, known: Incidents, suspects: Suspects, signs: Symptoms
 ) -> None:
+    """Give the rule's suspects in row `t` to their incidents, or to new ones."""
     now, named = known.counters[_ROW], rows.named[t]
     slot, standing = suspects.owner[named[0]], _standing(known, 0)
     if slot < 0 or known.silent[slot] or (standing >= 0 and not rows.nesting):

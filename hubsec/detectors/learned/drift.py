@@ -91,6 +91,7 @@ def _trace(
 
 
 def _from_trace(trace: Floats, full_variance: float, long: bool) -> Drift:
+    """Split one regression's errors into quick noise and slow drift, by a running median."""
     whole = trace[:, 1] <= np.quantile(trace[:, 1], 0.6) + full_variance / 2  # no term is missing
     trace = trace[np.isfinite(trace[:, 0]) & whole]
     errors, in_sample = trace[:, 0], max(np.sqrt(full_variance), _EXACT)

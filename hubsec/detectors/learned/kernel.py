@@ -104,6 +104,7 @@ def _run(
     steps: Steps,
     out: Results,
 ) -> None:
+    """For each row: work out the terms, predict without the stepped channels, and judge."""
     values, elapsed, slots = rows
     count, scaling, terms = values.shape[1], parts.scaling, latest.terms
     predictions, rounding, trusted = no_predictions(parts.fit), np.full(count, -1.0), terms.copy()

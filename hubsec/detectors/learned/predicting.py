@@ -56,6 +56,7 @@ def predict(
 def _apply(
     fit: Predictor, terms: Floats, count: int, quick: int, previous: Floats, out: Predictions
 ) -> None:
+    """Sum each regression's terms. `stray` is the part that comes from beyond their known range."""
     pairs, low, high = fit.regressions.pairs, fit.low, fit.high
     for r in range(len(pairs)):
         value, stray, own_last = 0.0, 0.0, pairs[r, -1, 0] + LAST * count

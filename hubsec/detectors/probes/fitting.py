@@ -61,6 +61,7 @@ def _residuals(check: ProbeCheck, history: _Rounds, moves: Floats) -> tuple[Floa
 
 
 def _with_effects(check: ProbeCheck, history: _Rounds, prior: Floats, spread: Floats) -> ProbeCheck:
+    """One step for what each lever does to each meter, with the case's effects as the prior."""
     moves = check.moves(history.readings, history.commands)
     left, precision = _residuals(check, history, moves)
     unclipped = history.commands._replace(lowest=np.array(-np.inf), highest=np.array(np.inf))

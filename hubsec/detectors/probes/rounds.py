@@ -63,6 +63,8 @@ class Known(NamedTuple):
 
 
 class MeterState(NamedTuple):
+    """By meter: the sums over the current round, its level before, and its test."""
+
     total: Floats  # over this round
     effect_total: Floats
     rows: Floats
@@ -84,6 +86,8 @@ class LeverState(NamedTuple):
 
 
 class SensedState(NamedTuple):
+    """By sensed flow: the test for an error in its reading, and whom that test blames."""
+
     mean: Floats  # of the estimated error
     scatter: Floats
     rounds: Floats
@@ -223,6 +227,7 @@ def _moved_demand(known: Known, meters: MeterState) -> tuple[int, float]:
 def _close_round(
     known: Known, meters: MeterState, levers: LeverState, state: SensedState, current: Floats
 ) -> None:
+    """At a new secret: run both tests on the round that has ended, and name the suspects."""
     changes, white, rows = np.empty(len(known.floor)), np.ones(len(known.floor)), current[_ROWS]
     _close_meters(known, meters, current[_TICK] < 0, changes, white)
     demand, moved = _moved_demand(known, meters)

@@ -20,6 +20,8 @@ _LONGEST_HOLD = 10  # rows; then the jump is taken up, and the rest is left to t
 
 
 class JumpState(NamedTuple):
+    """By meter: what a jump is measured from."""
+
     last: Floats  # the last reading that was believed
     residual: Floats  # the equations' residual at that reading
     held: Floats  # the rows since

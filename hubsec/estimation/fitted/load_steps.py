@@ -33,6 +33,7 @@ def _mean(ring: Floats, now: int, rows: int, i: int, limit: float) -> float:
 
 @helper
 def _free_followers(walks: Walks, habits: Habits, demand: int) -> None:
+    """Let units and lines follow a step in demand, unless one has moved by more than the step."""
     now, noise, variance = walks.row[0], walks.noise, walks.variance
     step = abs(_mean(walks.moves, now, _STEP_ROWS, demand, 100.0)) * np.sqrt(noise[demand])
     for i in range(len(noise)):

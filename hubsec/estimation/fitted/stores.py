@@ -16,12 +16,16 @@ _LAG_SHARE = 0.5  # the lag builds up slowly, so a flow's bias is expected to sh
 
 
 class Stores(NamedTuple):
+    """Where each store's level is read, and when."""
+
     level: Ints  # each store's level meter
     lead: Floats  # the part of a row's flow that its level already has, less a half
     step_h: float
 
 
 class StoreState(NamedTuple):
+    """By store: the filter's estimate of its level."""
+
     level: Floats  # NaN while unknown
     variance: Floats
     rate: Floats  # per hour, in the last row

@@ -62,6 +62,8 @@ class MeasurementEquations(ABC):
 
 
 class DcEquations(MeasurementEquations):
+    """Active flows as linear functions of the angles."""
+
     ac = False
 
     def __init__(self, circuit: Circuit) -> None:
@@ -98,6 +100,8 @@ class DcEquations(MeasurementEquations):
 
 
 class AcEquations(MeasurementEquations):
+    """Active and reactive flows of the pi sections, from voltages and angles."""
+
     ac = True
 
     def __init__(self, circuit: Circuit) -> None:

@@ -27,6 +27,8 @@ class Sight(NamedTuple):
 
 
 class Observability:
+    """Finds the unobservable states for each pattern of meters and breakers, and remembers them."""
+
     def __init__(self, equations: MeasurementEquations, solver: SparseLeastSquares) -> None:
         self._generic, self._solver = equations.generic(), solver
         self._islands = equations.circuit.islands()

@@ -33,6 +33,8 @@ _MOST_WIDENING = 4.0
 
 
 class Covariance(NamedTuple):
+    """The predicted covariance, in the symbols of this module."""
+
     own: Floats  # P
     modes: Floats  # K
 

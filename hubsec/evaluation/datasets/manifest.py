@@ -40,6 +40,8 @@ class _Entry(Definition):
 
 
 class AttackEntry(_Entry):
+    """One attack of a split."""
+
     attack: Name
     strength: Name
     in_training: Flag
@@ -57,6 +59,8 @@ class SplitEntry(_Entry):
 
 
 class FileEntry(_Entry):
+    """A file's size and checksum, by which damage shows."""
+
     bytes: Whole
     sha256: str
 

@@ -130,6 +130,7 @@ def _time_notes(names: list[str], time: TimeColumns, others: list[int]) -> list[
 
 
 def _first_data_row(rows: list[list[str]], dates: Bools, numbers: Bools) -> int:
+    """The first row of dates with values that is no title; without dates, the first of numbers."""
     dated, valued = np.asarray(dates.any(axis=1)), np.asarray(numbers.any(axis=1))
     if dated.any() and dated.sum() >= valued.sum() / 2:
         edges = np.flatnonzero(np.diff(dated, prepend=False, append=False)).reshape(-1, 2).tolist()

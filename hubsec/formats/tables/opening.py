@@ -22,6 +22,8 @@ _KEPT_BYTES = 2**28  # of cells, which then need not be split again in the secon
 
 @dataclass
 class Opened:
+    """The tables that were found, and the conventions that they share."""
+
     parts: list[Part] = field(default_factory=list)
     ready: list[Tracks] = field(default_factory=list)  # of formats that leave nothing open
     notes: list[str] = field(default_factory=list)

@@ -71,6 +71,8 @@ def survey_file(
 
 
 class _Splitter:
+    """Walks a file's blocks, and starts or resumes a section at each header."""
+
     def __init__(self, cells: CellReader, options: TableOptions, usual: Conventions) -> None:
         self._cells, self._options, self._usual = cells, options, usual
         self._blocks: Iterator[Block] = cells.blocks()

@@ -22,6 +22,8 @@ _SETTINGS = ("USERNAME", "PASSWORD", "CA", "CERT", "KEY")
 
 
 class Address(NamedTuple):
+    """The parts of an mqtt:// or mqtts:// URL."""
+
     host: str
     port: int
     topic: str

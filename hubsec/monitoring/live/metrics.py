@@ -32,6 +32,8 @@ class Status(NamedTuple):
 
 
 class _Collector:
+    """Turns the watcher's latest status into metrics, at each scrape."""
+
     def __init__(self, status: Callable[[], Status]) -> None:
         self._status, self._core = status, need("prometheus_client.core", "metrics")
 

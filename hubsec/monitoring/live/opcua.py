@@ -26,6 +26,8 @@ _OVERFLOW = 0x480  # and both of these if the server's queue has lost changes be
 
 
 class _Change(NamedTuple):
+    """One notification from the server."""
+
     node: str
     time: datetime | None
     value: str | None

@@ -44,6 +44,8 @@ _log = logging.getLogger("hubsec")
 
 @dataclass(frozen=True)
 class Settings:
+    """The arguments of `expand` that steer the search."""
+
     gap: float = 0.005
     time_limit_s: float | None = None
     hedging: bool = False

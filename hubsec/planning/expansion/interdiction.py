@@ -74,6 +74,7 @@ class WorstAttack:
 
 
 def worst_attack(levels: Levels, plan: Plan, terms: Sabotage) -> WorstAttack:
+    """Search the attacks depth first. Only a device that the best response uses is worth adding."""
     prices = {
         n: cost for pattern, cost in terms.costs.items() for n in levels.problem.named((pattern,))
     }

@@ -29,6 +29,8 @@ from hubsec.system.parts import Branch
 
 
 class Islands:
+    """The constraints by which a bus is dark, unless a grid-forming device reaches it."""
+
     def __init__(self, problem: Problem, network: Network) -> None:
         self._problem, self._buses = problem, problem.buses(ELECTRICITY)
         self._lines = [line for line in network.lines if line.electric]

@@ -42,6 +42,8 @@ def _operated(network: Network) -> Network:
 
 
 class DailyDispatch:
+    """One compiled day, which is loaded for each season and scenario."""
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self._nodes = _operated(problem.network).nodes

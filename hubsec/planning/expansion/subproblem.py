@@ -72,6 +72,8 @@ def _cost(program: ScaledProgram, parameters: Floats, values: Floats) -> float:
 
 
 class Subproblem:
+    """Benders' subproblem: `relax` gives a cost with its cut, and `whole` a cost with integers."""
+
     def __init__(self, levels: Levels, kind: DayKind) -> None:
         self.levels, self.kind = levels, kind
         self.dispatch = levels.operation.scaled(kind)

@@ -107,6 +107,8 @@ class Operator:
 
 
 class _Search:
+    """Branch and bound over sets of at most `most` breakers, the costliest single ones first."""
+
     def __init__(self, operator: Operator, most: int) -> None:
         self._operator, self._most = operator, most
         self._normal, self._plan = operator.respond(())

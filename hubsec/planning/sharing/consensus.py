@@ -23,6 +23,8 @@ _FEW = 16
 
 @dataclass(frozen=True)
 class PeerGraph:
+    """Who talks to whom. A link is a pair of peers' positions, the lower first."""
+
     peers: int
     links: frozenset[tuple[int, int]]
 

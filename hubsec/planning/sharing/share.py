@@ -166,6 +166,7 @@ def _priorities(terms: Sharing) -> Ints:
 def _run(
     case: Case, terms: Sharing, seed: int, mode: str
 ) -> tuple[pd.DataFrame, list[Any], list[Any]]:
+    """One mode over the whole horizon: its flows, its negotiations and its events."""
     network, graph, names = equipped(case, terms), graph_of(terms), np.array(terms.names)
     groups = [terms.microgrids] if mode == "central" else [(grid,) for grid in terms.microgrids]
     peers = [Scheduler(network, terms, members) for members in groups]

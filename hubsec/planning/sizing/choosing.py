@@ -31,6 +31,8 @@ def solve_design(case: Case, solver: Solver, *, only: tuple[str, ...] | None = N
 
 
 class _Chooser:
+    """Holds a case's periods while its sizes are chosen and then billed."""
+
     def __init__(self, case: Case, solver: Solver, only: tuple[str, ...] | None) -> None:
         self._case, self._solver, self._only, self._periods = case, solver, only, Periods(case)
         self._planning, self._base = self._periods.planning, self._periods.network

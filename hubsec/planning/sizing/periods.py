@@ -101,6 +101,7 @@ def _outage_days(case: Case, network: Network, outage: Outage) -> tuple[Network,
 
 
 def _islanded(network: Network, planning: Planning, outage: Outage, island: Bools) -> Network:
+    """The network with the grid lost in the steps that `island` marks."""
     units = []
     for unit in network.units:
         if unit.name in planning.grid:

@@ -129,6 +129,7 @@ def moments(residuals: Floats, graph: MeterGraph, centre: Floats) -> tuple[Float
 def _fill_series(
     row: Floats, graph: MeterGraph, last: Floats, offset: Floats, series: Floats
 ) -> None:
+    """Work out each meter's own series for one row, and then those of its neighbours."""
     count, power = len(last), 0.0
     for i in range(count):
         sudden = min(max(row[graph.inputs[0, i]], -_LARGEST_RESIDUAL), _LARGEST_RESIDUAL)
@@ -179,6 +180,7 @@ def _forget_ended(series: Floats, centre: Floats, state: _State) -> None:
 def _follow(
     residuals: Floats, graph: MeterGraph, scales: Scales, state: _State, found: Unusual
 ) -> int:
+    """Update the running means, and collect the features of each meter that is unusual."""
     (means, filled, level, _, last, offset), (rows, meters, features) = state, found
     count, entries, centre, traits = len(last), 0, scales.centre, graph.traits
     series, largest = np.zeros((SERIES, count), np.float32), np.zeros(count, np.float32)

@@ -81,6 +81,7 @@ def _by_odds(layers: list[Floats]) -> Importance:
 def _loss(
     network: Any, attacked: Attacked, sound: Sound, caution: float, rng: np.random.Generator
 ) -> Any:
+    """Logistic losses on one batch: to raise the alarm, to clear it, and to name the meter."""
     import torch
     from torch.nn.functional import softplus
 

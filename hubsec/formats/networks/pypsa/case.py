@@ -33,6 +33,8 @@ def read_pypsa(path: Path) -> Entry:
 
 
 class _Reader:
+    """Collects the case's entries, one kind of component after another."""
+
     def __init__(self, model: PypsaNetwork) -> None:
         self._model = model
         self._sections: dict[str, list[Entry]] = {section: [] for section in _SECTIONS}

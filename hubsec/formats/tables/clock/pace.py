@@ -17,6 +17,8 @@ _ROUND_US = (np.array(_ROUND_S) * 1e6).round().astype(int)
 
 
 class Pace(NamedTuple):
+    """A tag's time stamps, and the rate that they show."""
+
     stamps_us: Ints  # distinct, in order
     polled: bool
     scan_us: float | None  # the period, also of a scan that records changes only

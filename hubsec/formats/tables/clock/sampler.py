@@ -17,6 +17,8 @@ _LONGEST_SILENCE = 10_000  # steps for which rows go on, if no tag ever goes sta
 
 
 class SampledRows(NamedTuple):
+    """Rows on the common clock, with a column for each tag."""
+
     times_us: Ints
     values: Floats
     held: Bools  # which of the values stand from an earlier row

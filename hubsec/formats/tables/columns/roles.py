@@ -22,6 +22,8 @@ from hubsec.system.stream import channel_key, find_channels, is_label_name, may_
 
 @dataclass
 class Roles:
+    """A table's columns, by what they are for."""
+
     channels: list[Column] = field(default_factory=list)
     labels: list[Column] = field(default_factory=list)  # the first is the one that counts
     label: Label | None = None
@@ -101,6 +103,7 @@ def _is_helper(column: Column, head: Block) -> bool:
 def _find_qualities(
     roles: Roles, columns: list[Column], usual: Conventions, missing: tuple[str, ...]
 ) -> None:
+    """Find the columns of quality codes, and the channels that each one vouches for."""
     names = [""] * (max((column.index for column in columns), default=0) + 1)
     for column in columns:
         names[column.index] = column.name

@@ -120,6 +120,10 @@ def choose_tags(
 
 
 def _tells_meters_apart(column: CodedColumn, now: _Fit, then: _Fit, others: np.ndarray) -> bool:
+    """Whether splitting by this column, from `now` to `then`, makes the series more regular.
+
+    That is: fewer repeated times, more even steps, or values that jump less.
+    """
     rows, worded = len(column.codes), not column.numeric
     if not others.any() or len(then.after) < min(rows / 2, rows - 20):
         return False

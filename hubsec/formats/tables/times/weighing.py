@@ -78,6 +78,8 @@ def calendar_roles(names: list[str]) -> dict[str, int]:
 
 
 class _Merit(NamedTuple):
+    """How well one way of reading the times spreads the rows."""
+
     distinct: int
     uneven: int  # steps that are not the usual one
 

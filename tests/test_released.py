@@ -9,6 +9,7 @@ import zipfile
 from pathlib import Path
 
 import interface
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -134,3 +135,30 @@ def test_a_newer_archive_is_refused(tmp_path):
         hubsec.InputError, match=r"new\.hubsec: .*format_version 99.*upgrade hubsec"
     ):
         hubsec.load_detector(tmp_path / "new.hubsec")
+
+
+# Kinds of content that version 1 of the formats has gained since its first release.
+ADDED = V1.with_name("v1-added")
+EXPECTED_OF_ADDED = json.loads((ADDED / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", EXPECTED_OF_ADDED["models"])
+def test_a_stored_model_of_a_later_kind_gives_its_scores(name):
+    expected = EXPECTED_OF_ADDED["models"][name]
+    found = hubsec.detect(ADDED / f"{name}.hubsec", ADDED / expected["readings"])
+    assert found.score[::20].tolist() == pytest.approx(expected["scores"], rel=1e-3, abs=1e-3)
+    assert found.threshold == expected["threshold"]
+
+
+@pytest.mark.parametrize("name", ["detect.state", "watch.state"])
+def test_a_stored_state_goes_on_as_an_unbroken_run(name, tmp_path):
+    model, readings = ADDED / "physics.hubsec", ADDED / "hub.csv"
+    with pytest.warns(hubsec.HubsecWarning, match="first 60 rows"):
+        rest = hubsec.detect(model, readings, state=shutil.copy(ADDED / name, tmp_path))
+    assert rest.score.tolist() == pytest.approx(hubsec.detect(model, readings).score[60:], rel=1e-3)
+
+
+def test_a_stored_operator_gives_its_actions():
+    operator = hubsec.load_operator(ADDED / "hub.operator")
+    action = operator(np.full(len(operator.observation_names), 0.5))
+    assert action.tolist() == pytest.approx(EXPECTED_OF_ADDED["operator"], abs=1e-3)

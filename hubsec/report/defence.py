@@ -27,6 +27,7 @@ def defence_page(page: Page, tables: Tables) -> None:
         | {f"extra{end}": row[run + end] for end in ends}
         for _, row in damage.iterrows()
         for run in RUNS
+        if run != "ignore_meters"  # it is the same under every attack, and would dwarf the others
     )
     page.plot(
         plots.bars(bars, "extra", "run", "extra cost ($ a day)", "attack"),

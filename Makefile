@@ -17,7 +17,8 @@ test-lowest:
 	$(PYTHON) -m venv out/lowest
 	sed -nE 's/.*"([a-z0-9-]+)>=([0-9.]+).*/\1==\2/p' pyproject.toml | grep -v setuptools > out/lowest/bounds.txt
 	out/lowest/bin/python -m pip install --quiet --constraint out/lowest/bounds.txt --editable ".[dev]"
-	$(ONE_THREAD) out/lowest/bin/pytest $(IN_PARALLEL) -W ignore::DeprecationWarning
+	$(ONE_THREAD) out/lowest/bin/pytest $(IN_PARALLEL) -W ignore::DeprecationWarning \
+		-W 'ignore:Generating overly large repr'
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

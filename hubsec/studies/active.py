@@ -1,6 +1,7 @@
 """Attack success against the cost of an active defence, and against how long its secret lasts."""
 
 import copy
+import math
 from functools import partial
 from typing import Annotated, Any
 
@@ -83,13 +84,14 @@ class ActiveStudy(Study):
         tasks, keys = [], []
         for name, defence in defences:
             shipped = ship(environment.replace(active=defence))
+            hold_s = defence.hold_s if defence else math.nan
             for seed in self.seeds:
                 key = fingerprint("active", shipped.key, identity(detector), settings, seed)
                 tasks.append(Task(key, partial(_evaluate, shipped, detector, seed, **settings)))
-                keys.append({"defence": name, "hold_s": defence and defence.hold_s, "seed": seed})
+                keys.append({"defence": name, "hold_s": hold_s, "seed": seed})
         found = zip(keys, work.run(tasks, "Probing"), strict=True)
         parts = [each["success"].assign(**key)[[*key, *each["success"]]] for key, each in found]
-        table = pd.concat(parts, ignore_index=True).astype({"hold_s": float})
+        table = pd.concat(parts, ignore_index=True)
         other_hold = (table["defence"] == AS_GIVEN) & (table["hold_s"] != active.hold_s)
         by_hold = table[table["defence"] == AS_GIVEN].sort_values("hold_s", kind="stable")
         return {"by_cost": table[~other_hold], "by_hold": by_hold.drop(columns="defence")}

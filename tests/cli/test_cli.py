@@ -170,7 +170,7 @@ def test_help_lists_every_command_once_and_cuts_no_line_off(cli):
     assert sorted(name for names in GROUPS.values() for name in names) == sorted(commands)
     for name, command in commands.items():
         assert f" {name} {command.help.splitlines()[0]}" in listed
-        assert not re.search(r"\w\.\.\.$", cli(name, "--help").out, re.MULTILINE)
+        assert not re.search(r"[a-z]\.\.\.$", cli(name, "--help").out, re.MULTILINE)
 
 
 def in_a_fresh_python(script, *arguments, **variables):

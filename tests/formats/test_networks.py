@@ -220,6 +220,7 @@ def exported(n, folder):
 
 
 def optimum(n):
+    pytest.importorskip("pypsa", "1.4", reason="an older PyPSA may leave phase shifts out")
     options = {"log_to_console": False, "solver_options": {"mip_rel_gap": 1e-9}}
     assert quietly(n.optimize, **options)[1] == "optimal"
     return n.objective + n.objective_constant

@@ -93,7 +93,7 @@ def test_with_a_third_of_the_meters_absent(winter, summer, seed):
 @pytest.mark.parametrize("minutes", [5, 15, 60])
 def test_slower_rows(winter, minutes, short_data):
     readings = winter[::minutes].copy()
-    detector, later = fit(readings[: WEEK // minutes]), readings[WEEK // minutes :]
+    detector, later = fit(readings[: WEEK // minutes]), readings[WEEK // minutes :].copy()
     assert detector.coverage.contradictions == ()
     assert detector.detect(later).alarm.mean() < 0.01
     later.iloc[500:600, 1] *= 1.05

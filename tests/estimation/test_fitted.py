@@ -32,11 +32,8 @@ def test_elimination_keeps_exactly_the_equations_that_the_meters_allow(island, s
         -1, len(points)
     )
     assert np.abs(rows @ possible).max(initial=0.0) < 1e-8
-    assert (
-        len(rows)
-        == np.linalg.matrix_rank(rows)
-        == len(points) - np.linalg.matrix_rank(possible, 1e-9)
-    )
+    assert len(rows) == len(points) - np.linalg.matrix_rank(possible, 1e-9)
+    assert not len(rows) or np.linalg.matrix_rank(rows) == len(rows)
 
 
 def boiler_house(load, seed=0):

@@ -32,6 +32,9 @@ from hubsec.simulation.imperfect import ImperfectPlant
 from hubsec.support import generator
 from hubsec.system.definition import keys_given
 
+RUNS = ("attacked", "range_check", "ignore_meters", "defended")
+"""The runs of a day whose costs are set against the normal one."""
+
 _MOST_CLEAN_DAYS = 60  # horizons of the case, on which a range check is tuned
 
 
@@ -327,6 +330,3 @@ def defend(
         warnings.warn(text, HubsecWarning, stacklevel=2)
     (result,) = defend_day(environment, [attack], guard, day, seed, dispatcher, steps)
     return replace(result, look_ahead_h=look_ahead_h, default_prices=prices, notes=tuple(notes))
-
-
-RUNS = ("attacked", "range_check", "ignore_meters", "defended")

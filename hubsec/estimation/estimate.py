@@ -90,10 +90,10 @@ def _diagnose_rows(
     stream: Stream,
     readings: Floats,
     sigma: Floats,
-    limits: tuple[float, float],
+    confidence: float,
+    threshold: float,
 ) -> tuple[Any, Any]:
-    """Estimate and test piece by piece. `limits` are the confidence and the threshold."""
-    _, threshold = limits
+    """Estimate and test piece by piece."""
     usual, pieces = _usual(grid, channels, readings, sigma.min(axis=0)), []
     rounds = max(_LEAST_ROUNDS, len(channels.names) // _METERS_A_ROUND)
     length = max(_PIECE_VALUES // len(channels.names) // estimator.lanes, 1) * estimator.lanes
@@ -107,7 +107,7 @@ def _diagnose_rows(
             rounds=rounds,
             expectation=expectation,
         )
-        pieces.append(tabulate(found, estimator, channels, stream[rows], limits))
+        pieces.append(tabulate(found, estimator, channels, stream[rows], confidence, threshold))
     tables, marks = zip(*pieces, strict=True)
     return tables, marks
 
@@ -200,7 +200,7 @@ def estimate(
     estimator = GridEstimator(circuit, channels.meters, ac=ac)
     threshold = threshold or default_threshold(len(channels.names))
     tables, marks = _diagnose_rows(
-        grid, estimator, channels, table.stream, readings, sigma, (confidence, threshold)
+        grid, estimator, channels, table.stream, readings, sigma, confidence, threshold
     )
     notes, used = table.notes, set(channels.names)
     if unused := [name for name in table.stream.channels if name not in used]:

@@ -151,10 +151,11 @@ def tabulate(
     estimator: GridEstimator,
     channels: GridChannels,
     stream: Stream,
-    limits: tuple[float, float],
+    confidence: float,
+    threshold: float,
 ) -> tuple[dict[str, pd.DataFrame], dict[str, pd.Series]]:
     """Some rows' part of each table of a `StateEstimate`, and of its counts."""
-    (confidence, threshold), first, last = limits, found.first, found.last
+    first, last = found.first, found.last
     circuit, buses = estimator.circuit, len(estimator.circuit.buses)
     names, time = np.array(channels.names, object), stream.time.rename("time")
     state = np.where(last.unobservable | ~last.converged[:, None], np.nan, last.state)

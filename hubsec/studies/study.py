@@ -83,10 +83,6 @@ def identity(detector: Detector) -> str:
     return fingerprint(*parts, estimator and vars(estimator), hashlib.sha256(code).hexdigest())
 
 
-def _rebuilt(definition: Environment) -> Environment:
-    return definition.replace()
-
-
 def ship(environment: Environment) -> Shipped[Environment]:
     """An environment for the workers. The copy leaves behind the plant that it has built."""
-    return Shipped(fingerprint(environment), _rebuilt, (environment.replace(),))
+    return Shipped(fingerprint(environment), Environment.replace, (environment.replace(),))

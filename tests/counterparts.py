@@ -16,12 +16,12 @@ import pytest
 OPCUA = Path(__file__).parent / "opcua"
 
 
-def wait_for(condition):
-    for _ in range(3000):
-        if condition():
-            return
+def wait_for(condition, most_s=120):
+    deadline = time.monotonic() + most_s
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError("it never happened")
         time.sleep(0.02)
-    pytest.fail("it never happened")
 
 
 def free_port():

@@ -1,20 +1,11 @@
 """MATPOWER files of any size, made of the IEEE cases that come with PYPOWER."""
 
-import importlib
-import warnings
-
 import numpy as np
+from pypower_plant import TABLES, shipped, write
 
-TABLES = ("bus", "gen", "branch", "gencost")
 _BUS_NUMBERS = 10_000  # each copy's buses are numbered from a multiple of this
 _TIES = 3  # lines from each copy to the next
 _PV, _REFERENCE = 2, 3
-
-
-def ieee(buses):
-    """PYPOWER's tables of the IEEE case with 14, 30, 57, 118 or 300 buses."""
-    with warnings.catch_warnings(action="ignore"):
-        return getattr(importlib.import_module(f"pypower.case{buses}"), f"case{buses}")()
 
 
 def joined(case, copies):
@@ -41,13 +32,4 @@ def joined(case, copies):
 def write_grid(folder, buses):
     """Write an IEEE case, or as many copies of IEEE 300 or 118 as have `buses` buses."""
     part = next((size for size in (300, 118) if buses % size == 0), buses)
-    return write(folder / f"case{buses}.m", joined(ieee(part), buses // part))
-
-
-def write(path, case):
-    lines = [f"mpc.baseMVA = {case['baseMVA']};"]
-    for name in TABLES:
-        rows = (" ".join(map(repr, row)) + ";" for row in case[name].tolist())
-        lines += [f"mpc.{name} = [", *rows, "];"]
-    path.write_text("\n".join(lines) + "\n")
-    return path
+    return write(joined(shipped(f"case{part}"), buses // part), folder / f"case{buses}.m")

@@ -4,7 +4,6 @@ import json
 import os
 import re
 import shutil
-import socket
 import subprocess
 import sys
 import tempfile
@@ -21,6 +20,9 @@ import pandas as pd
 
 import hubsec
 
+sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
+from counterparts import free_port, wait_for
+
 CHANNELS, MESSAGES, JUNK_SHARE, DISRUPTIONS = 20, 200_000, 0.01, 10
 ROWS = round(MESSAGES * (1 - JUNK_SHARE)) // CHANNELS
 JUNK = ["offline", "m3,offline", "{", b"\xff\x00", '{"time": "2099-01-01", "value": 1}', "17"]
@@ -31,19 +33,6 @@ def readings(rows, first):
     values = 50 + rng.normal(size=(rows, 4)) @ mixing + rng.normal(0, 0.3, (rows, CHANNELS))
     times = pd.to_datetime(np.arange(first, first + rows) + 1_700_000_000, unit="s")
     return pd.DataFrame(values.round(2), times).add_prefix("m")
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 300
-    while not condition():
-        if time.monotonic() > deadline:
-            raise TimeoutError("the trial has stalled")
-        time.sleep(0.05)
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
 
 
 class Rig:
@@ -129,7 +118,7 @@ class Rig:
 
     def wait_for_the_last_row(self):
         last = 1_700_100_000 + ROWS - 1
-        wait_for(lambda: self.metric("hubsec_row_timestamp_seconds") == last)
+        wait_for(lambda: self.metric("hubsec_row_timestamp_seconds") == last, 300)
 
 
 @contextmanager

@@ -29,8 +29,8 @@ def random_attacker(seed: int) -> Attacker:
     rng = generator(seed, "random attacker")
 
     def act(observation: Floats) -> Floats:
-        gone, last = observation[0], observation[3:]
-        return last if gone else rng.uniform(-1, 1, len(last)) * rng.random()
+        elapsed, last = observation[0], observation[3:]
+        return last if elapsed else rng.uniform(-1, 1, len(last)) * rng.random()
 
     return act
 
@@ -60,6 +60,7 @@ def optimise_attacker(env: AttackerEnv, step: int, iterations: int = 25, seed: i
         moves = ramp(position[:2], position[2:])
         for k, approach in enumerate(draws):
             if (excess := approach.fork().inject(moves)) > 0:
+                # Caught is worse than any damage; less so on a later draw, or by a smaller excess.
                 return 1e9 + (_DRAWS - k) * 1e3 + min(excess, 999.0)
         return -float(np.mean([env.damage(approach, moves) for approach in one_a_day]))
 
@@ -72,7 +73,8 @@ def optimise_attacker(env: AttackerEnv, step: int, iterations: int = 25, seed: i
         iterations=iterations,
         seed=seed,
     )
-    return Strike(step, ramp(found.position[:2], found.position[2:]) * (found.value < 0))
+    moves = ramp(found.position[:2], found.position[2:])
+    return Strike(step, moves if found.value < 0 else np.zeros_like(moves))
 
 
 def play(

@@ -79,14 +79,16 @@ class TrainedOperator:
             The file.
         """
         with read_archive(path, "operator") as stored:
-            seen, set_ = (tuple(map(str, stored[f"{k}_names"])) for k in ("observation", "action"))
+            seen = tuple(map(str, stored["observation_names"]))
+            actions = tuple(map(str, stored["action_names"]))
             mean, scale = (shaped(stored[key], len(seen)) for key in ("mean", "scale"))
             knots, layers = int(stored["knots"]), [shaped(w, -1, -1) for w in stored["layers"]]
             widths = [len(seen) + knots, *(layer.shape[1] for layer in layers)]
-            fits = [len(layer) - 1 for layer in layers] == widths[:-1] and widths[-1] == len(set_)
+            inputs = [len(layer) - 1 for layer in layers]  # a layer's last row is its bias
+            fits = inputs == widths[:-1] and widths[-1] == len(actions)
             if not (layers and fits and knots > 0 and (scale > 0).all()):
                 raise ValueError("the network's sizes do not fit")
-            return cls(seen, set_, mean, scale, knots, layers)
+            return cls(seen, actions, mean, scale, knots, layers)
 
 
 def _fitted(env: OperatorEnv, seen: Floats, actions: Floats, seed: int) -> TrainedOperator:

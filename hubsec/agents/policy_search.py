@@ -60,8 +60,9 @@ class _Search:
         samples = self.rng.normal(self.mean, self.spread, (len(draws), len(self.mean)))
         rewards = np.array([self.reward(*pair) for pair in zip(samples, draws, strict=True)])
         best = np.argsort(-rewards, kind="stable")[:_ELITE]
-        if rewards[best[0]] <= 0:  # nothing to imitate; if all were caught, try smaller
-            self.mean[_SIZE] -= self.spread[_SIZE] * (not rewards.any())
+        if rewards[best[0]] <= 0:  # nothing to imitate
+            if not rewards.any():  # all were caught, so try smaller
+                self.mean[_SIZE] -= self.spread[_SIZE]
             return
         weights = np.maximum(rewards[best], 0.0)
         # Measured from the old mean, the spread stays wide for as long as the mean is moving.

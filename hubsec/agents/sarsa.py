@@ -68,14 +68,16 @@ def _sarsa(
         action = _act(table, state, exploration if now >= onset else calm, rng)
         while True:
             if action == STOP:
-                target, next_state, next_action = 1.0 * (now < onset), state, STOP
+                target = 1.0 if now < onset else 0.0
+                next_state, next_action = state, STOP
             else:
-                target = delay_cost * (now >= onset)
+                target = delay_cost if now >= onset else 0.0
                 now += 1
                 next_state = states[episode, now]
                 next_action = _act(table, next_state, exploration if now >= onset else calm, rng)
                 target += table[next_state, next_action]
             visits[state, action] += 1
+            # A plain mean at first, so that rare states leave their starting cost quickly.
             rate = max(1 / visits[state, action], learning_rate)
             table[state, action] += rate * (target - table[state, action])
             if action == STOP or now == states.shape[1] - 1:

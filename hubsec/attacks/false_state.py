@@ -67,9 +67,8 @@ class FalseState:
         kinds, terms = np.array(meters.kinds), meters.circuit.terms
         held = meters.standalone & ~meters.protected
         self._quantity, self._factor = np.zeros(len(meters), int), np.ones(len(meters))
-        self._quantity[self._on_grid[self._estimator.measurements.term_meter]] = (
-            self._estimator.measurements.term_quantity
-        )
+        measured = self._estimator.measurements
+        self._quantity[self._on_grid[measured.term_meter]] = measured.term_quantity
         factors = dict(zip(terms.meter.tolist(), terms.forward, strict=True))
         self._factor[self._on_grid] = [factors[place] for place in meters.places[self._on_grid]]
         pool = vectors.pool_of(attack, meters) & held & equations.modelled[self._quantity]

@@ -125,7 +125,8 @@ class Injection:
         if attack.kind == "scaling":
             size = size / np.fmax(np.abs(reading[hit]), deviation[hit])
         signed = size * (attack.sign or rng.choice((-1, 1), len(hit)))
-        self._hit[hit], self._vector[hit] = True, signed if attack.share is None else attack.share
+        self._hit[hit] = True
+        self._vector[hit] = signed if attack.share is None else attack.share
         if not len(self._recorded):
             self._recorded = reading[None].copy()
 
@@ -185,5 +186,6 @@ class Injection:
             draws = rng.uniform(-1, 1, values.shape)
             low, high = attack.size or (0.0, np.abs(vector))
             vector = (attack.sign or np.sign(draws)) * (low + (high - low) * np.abs(draws))
-        summed = (age[:, None] + 1.5 - self._ramp * reached / 2) * reached  # `reached` so far
+        # A level integrates its false flow, so it takes the sum of `reached` over the ages so far.
+        summed = (age[:, None] + 1.5 - self._ramp * reached / 2) * reached
         return np.asarray(values + vector * reached + self._accrual[hit] * summed)

@@ -40,8 +40,8 @@ class SecretEstimate:
             mean, afresh = self._total / self._rows, np.isnan(self._level) | (self._tick < 0)
             moved = self._level + (mean - self._level) * self._rows / (self._rows + _LEVEL_ROWS)
             self._level = np.where(afresh, mean, moved)
-        self._tick, self._rows, self._odds = tick, 0, 0 * self._odds
-        self._total = np.zeros(len(self._level))
+        self._tick, self._rows = tick, 0
+        self._odds, self._total = np.zeros_like(self._odds), np.zeros_like(self._level)
 
     def _round(self, values: Floats, first: int, changes: Floats) -> Floats:
         probes, moving, all_effects = self._probes, self._probes.moving, self._effects(first)
@@ -62,14 +62,13 @@ class SecretEstimate:
         precision = np.isfinite(left - self._level) / self._meters.deviation(readings) ** 2
         weight = precision @ effects.T**2
         seen = np.nan_to_num(left - self._level) * precision @ effects.T + moves[:, moving] * weight
-        told = (up - down) * (seen - (up + down) / 2 * weight)
-        odds = self._odds + np.cumsum(told, axis=0)
-        sure = np.tanh((odds - told) / 2)
-        self._odds, self._total, self._rows = (
-            odds[-1],
-            self._total + left.sum(axis=0),
-            self._rows + len(left),
-        )
+        # Each row's log likelihood ratio of the secret 1 against -1, under Gaussian meter noise.
+        log_ratio = (up - down) * (seen - (up + down) / 2 * weight)
+        odds = self._odds + np.cumsum(log_ratio, axis=0)
+        sure = np.tanh((odds - log_ratio) / 2)  # the secret's mean, given the rows before each
+        self._odds = odds[-1]
+        self._total = self._total + left.sum(axis=0)
+        self._rows += len(left)
         added = np.zeros(readings.shape)
         for _ in range(_PASSES):
             more = either_way(readings + changes + added) - honest

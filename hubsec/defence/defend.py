@@ -108,11 +108,9 @@ class Defence:
     def recovered_share(self) -> float | None:
         """Of the attack's extra cost, the part that the defence avoids; None if it had none."""
         normal, attacked, defended = self.cost.values()
-        return (
-            (attacked - defended) / (attacked - normal)
-            if attacked - normal > 1e-7 * abs(normal)
-            else None
-        )
+        if attacked - normal <= 1e-7 * abs(normal):
+            return None
+        return (attacked - defended) / (attacked - normal)
 
     @property
     def delay_s(self) -> float | None:
@@ -166,15 +164,16 @@ def _prepared(
         environment = environment.replace(case=defaults.with_prices(environment.case, prices))
     plant = environment.drawn(seed).scheduled_plant
     span_s = 0.0, plant.clock.period * plant.clock.sample_s
-    if attack is USUAL_ATTACK and (attack := usual_attack(plant.meters)) != USUAL_ATTACK:
-        notes.append(f'The case lacks a heat or a water demand, so the attack is "{attack}".')
+    if attack is USUAL_ATTACK:
+        attack = usual_attack(plant.meters)
+        if attack != USUAL_ATTACK:
+            notes.append(f'The case lacks a heat or a water demand, so the attack is "{attack}".')
     given = {key: value for key, value in settings.items() if value is not None}
     if isinstance(attack, str) and "onset_s" not in given and comes_too_late(attack, span_s[1]):
         settings = middle_of(span_s) | given
         notes.append(f'The case ends before "{attack}" begins in the paper, so it begins sooner.')
-    if (prices or notes) and (
-        case := defaults.in_short_steps(environment.case, plant.clock.sample_s)
-    ):
+    adapted = prices or notes  # so the case was not written for the closed loop
+    if adapted and (case := defaults.in_short_steps(environment.case, plant.clock.sample_s)):
         environment, minutes = environment.replace(case=case), 60 * case.time.step_h
         notes.append(f"The case has one step, so it is planned every {minutes:g} minutes.")
     if environment.case.time.steps == 1:
@@ -239,7 +238,11 @@ def defend_day(
             "ignore_meters": run(attack, band=0.0).realised_cost if reaches else unmetered,
         }
         yield Defence(
-            *(attack, normal, attacked, defended, plant.clock.sample_s),
+            attack,
+            normal,
+            attacked,
+            defended,
+            plant.clock.sample_s,
             baselines=baselines,
             range_check_band=band,
             replanning_saving=unmetered - normal.realised_cost,
@@ -320,7 +323,8 @@ def defend(
     network = environment.scheduled_plant.forecast
     whole = look_ahead_h is None and not isinstance(dispatcher, str)
     steps = network.steps if whole else steps_ahead(network, look_ahead_h)
-    if look_ahead_h := steps * network.step_h if steps < network.steps else None:
+    look_ahead_h = steps * network.step_h if steps < network.steps else None
+    if look_ahead_h:
         ending = ", to the day-ahead plan's store levels" if network.stores else ""
         notes.append(f"Each re-plan looks {look_ahead_h:g} h ahead{ending}.")
     if isinstance(dispatcher, str):

@@ -1,5 +1,7 @@
 """The guard of a plant whose equations were fitted to its history."""
 
+import math
+
 import numpy as np
 
 from hubsec.defence import review
@@ -110,7 +112,8 @@ class FittedGuard:
         Returns their estimates and alarms. It is as if `observe` had had them, but far quicker.
         """
         if self.distrusted.any():
-            readings = readings[: max(-((first - self._review_at) // REACTION), 0) * REACTION]
+            until_review = max(math.ceil((self._review_at - first) / REACTION), 0)  # reactions
+            readings = readings[: until_review * REACTION]
         if not len(readings):
             return readings, np.zeros(0, dtype=bool)
         stream, saved = self._stream(first, readings), copied(self._run.memory)
@@ -122,7 +125,8 @@ class FittedGuard:
             rewind(self._run.memory, saved)
             if not count:
                 return readings[:0], alarms[:0]
-            self._run.feed(stream := stream[:count])
+            stream = stream[:count]
+            self._run.feed(stream)
         return self._restore(stream, readings[:count], bool(self.distrusted.any())), alarms[:count]
 
     def observe(self, first: int, readings: Floats) -> tuple[Floats, Bools, Bools]:

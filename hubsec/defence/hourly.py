@@ -53,7 +53,8 @@ class Damage:
             self._steps.append(replace(network, stores=tuple(replace(s, final=e) for s, e in ends)))
         self._model = DispatchModel(self._steps[0])
         rng, count = generator(0, "damage"), plant.clock.per_step
-        drift = np.vstack([plant.disturbance.sample(1, rng) for _ in range(-(-count // 2))])
+        # Each draw comes with its opposite, so that the sample's mean demand is the forecast.
+        drift = np.vstack([plant.disturbance.sample(1, rng) for _ in range((count + 1) // 2)])
         self._drift = np.stack([drift, -drift], axis=1).reshape(-1, drift.shape[1])[:count]
         self._honest: dict[int, float] = {}
 

@@ -61,7 +61,8 @@ class KalmanGuard:
         """For each of these rows, which of its suspects an alarm would have distrusted."""
         exempt = self.distrusted | self._plant.meters.protected
         suspicion = evidence.suspicion[rows] * ~exempt[evidence.suspects[rows]]
-        least = SUSPICIOUS + self.distrusted.any()  # an alarm that is explained needs more
+        # An alarm that the distrusted meters may explain needs more to convict another.
+        least = SUSPICIOUS + 1 if self.distrusted.any() else SUSPICIOUS
         rivals = _RIVAL * suspicion.max(axis=1, keepdims=True)
         return np.asarray(suspicion >= np.maximum(least, rivals))
 
@@ -75,9 +76,8 @@ class KalmanGuard:
         evidence, estimates, alarms = self._take(first, readings)
         begins = np.arange(0, len(readings), REACTION)
         lasts = np.minimum(begins + REACTION, len(readings)) - 1
-        changes = np.logical_or.reduceat(alarms, begins) & self._accused(evidence, lasts).any(
-            axis=1
-        )
+        alarmed = np.logical_or.reduceat(alarms, begins)
+        changes = alarmed & self._accused(evidence, lasts).any(axis=1)  # of trust, by reaction
         if self.distrusted.any():
             unknown = np.full((_PROBATION - len(self._recent), self.distrusted.sum()), np.inf)
             own = (each[:, self.distrusted] for each in (self._recent, evidence.residuals))

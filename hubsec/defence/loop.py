@@ -184,10 +184,8 @@ class _Loop:
             else:
                 outcome = plant.advance(self.point, drift[done:], self.levels)
             rows = slice(done, done + len(outcome.truth))
-            seen[_TRUE, rows], seen[_REPORTED, rows] = (
-                outcome.truth,
-                plant.report(outcome.truth, noise[rows]),
-            )
+            seen[_TRUE, rows] = outcome.truth
+            seen[_REPORTED, rows] = plant.report(outcome.truth, noise[rows])
             length, belief = self.meter(
                 step, first + done, seen[_REPORTED, rows], seen[_RESTORED, rows]
             )
@@ -218,9 +216,8 @@ class _Loop:
             rows = slice(begin, end)
             restored[rows] = reported[rows] = self.falsified(reported[rows], first + begin)
             before = guard.distrusted.copy()
-            estimates, self.alarm[first + begin : first + end], named = guard.observe(
-                first + begin, reported[rows]
-            )
+            estimates, alarms, named = guard.observe(first + begin, reported[rows])
+            self.alarm[first + begin : first + end] = alarms
             restored[rows, guard.distrusted] = estimates[:, guard.distrusted]
             time_s, names = (first + end) * self.plant.clock.sample_s, self.plant.meters.names
             for meter in np.flatnonzero(before != guard.distrusted):
@@ -229,9 +226,8 @@ class _Loop:
             if named.any():
                 # What these meters said just before the alarm must not reach the next plan.
                 restored[max(end - self.window, 0) : end, named] = estimates[-1, named]
-                if belief := self.corrected(
-                    step, first + end, np.where(named, estimates[-1], np.nan)
-                ):
+                corrections = np.where(named, estimates[-1], np.nan)
+                if belief := self.corrected(step, first + end, corrections):
                     return end, belief
         return len(reported), None
 
@@ -243,7 +239,7 @@ class _Loop:
         return injection.falsify(logged, first)[:, : readings.shape[1]]
 
     def skim(self, first: int, reported: Floats, restored: Floats) -> int:
-        """Do the same for the samples before the guard's next decision, and return their number.
+        """Report and restore the samples before the guard's next decision, and count them.
 
         Stretches grow while nothing happens, so that little work is undone when something does.
         """
@@ -334,8 +330,12 @@ def operate(
     than the share `band` off its forecast is taken to be as forecast.
     """
     loop = _Loop(plant, dispatcher, attack, detector, seed, band, margins, probing)
-    label = "defended" if detector else "attacked" if attack else "normal"
-    label = "baseline" if band < math.inf else label
+    if band < math.inf:
+        label = "baseline"
+    elif detector:
+        label = "defended"
+    else:
+        label = "attacked" if attack else "normal"
     for step in track(range(plant.clock.steps), f"Operating ({label})"):
         loop.run_step(step)
     return loop.result()

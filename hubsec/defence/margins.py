@@ -43,11 +43,8 @@ def learned_send_out(plant: ImperfectPlant) -> Floats:
     ends = range(plant.history, count - 1, -clock.per_step)[:_STEPS]
     read = np.vstack([plant.readings(end - count, count, rng) for end in ends])
     means = np.ma.masked_invalid(read).mean(axis=0).filled(np.nan)
-    network, supplied, demanded = (
-        wiring.network,
-        _supplied(wiring, means),
-        defaultdict[str, float](float),
-    )
+    network, supplied = wiring.network, _supplied(wiring, means)
+    demanded = defaultdict[str, float](float)
     for index, demand in enumerate(network.demands):
         if wiring.scale[index]:
             meters = wiring.meters_at(index, demand.node)

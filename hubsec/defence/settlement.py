@@ -91,6 +91,7 @@ class Ledger:
             spill=above(surplus),
             pressures=np.zeros((1, surplus.shape[1])),  # not simulated
         )
+        # Above 1 where a limit is passed: a unit's capacity, a line's rating, a store's minimum.
         loading = np.hstack(
             [
                 units / np.where(available > 0, available, np.inf),

@@ -239,10 +239,8 @@ class GridModel:
         if stored["rest"]:
             physical = stored["rest"]["kind"] == PhysicsModel.kind
             rest = (PhysicsModel if physical else LearnedModel).restore(stored["rest"])
-        blocks, names = (
-            1 + (rest.norms.width // len(rest.channels) if rest else 0),
-            grid.channels.names,
-        )
+        blocks = 1 + (rest.norms.width // len(rest.channels) if rest else 0)
+        names = grid.channels.names
         if channels[: len(names)] != names or {*channels} != {
             *names,
             *(rest.channels if rest else ()),

@@ -127,7 +127,8 @@ class AttackerEnv(gymnasium.Env[Any, Any]):
         plant = environment.plant
         names, demands = plant.meters.names, np.array(plant.meters.kinds) == "demand"
         hubs = demands & np.array([name.endswith("_demand") for name in names])
-        wanted = matching(meters, names) if meters else hubs if hubs.any() else demands
+        usual = hubs if hubs.any() else demands
+        wanted = matching(meters, names) if meters else usual
         self._held = np.flatnonzero(wanted & ~plant.meters.protected)
         if not len(self._held):
             raise InputError("the attacker holds no meter: all those named are protected")

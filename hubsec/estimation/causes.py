@@ -27,7 +27,9 @@ HISTORY = 32  # the longest window in which an event is sought
 MOST_CAUSES = 12  # new ones in a sample
 _HOLD = 40.0  # samples for which an event stays free after it last moved
 _LARGE = 6.0  # deviations in one sample
-FREE = 1e6
+_MOVING = 4.0  # deviations that a free event must drift by to stay free
+_FADED = 0.04  # the extra variance at which an event is over
+FREE = 1e6  # the prior variance of a cause that may take any size
 _WINDOWS = tuple((2**k, 2 ** (k / 2)) for k in range(HISTORY.bit_length()))  # each with its root
 _WEIGHTS = np.array([1 / root for _, root in _WINDOWS])
 
@@ -179,9 +181,12 @@ def follow_event(event: Floats, size: float) -> None:
     if event[HOLD] > 0:
         # The sizes sum to the distance moved, so their noise cancels and a trend shows.
         event[DRIFT] = 0.0 if event[HOLD] == _HOLD else event[DRIFT] + size
-        event[HOLD] = _HOLD - 0.5 if abs(event[DRIFT]) > 4.0 else event[HOLD] - 1
-        event[DRIFT] *= abs(event[DRIFT]) <= 4.0
+        if abs(event[DRIFT]) > _MOVING:  # held anew; a full hold marks an event that has just begun
+            event[HOLD], event[DRIFT] = _HOLD - 0.5, 0.0
+        else:
+            event[HOLD] -= 1
         event[VARIANCE] = FREE if event[HOLD] > 0 else 1.0
     else:
         event[VARIANCE] /= 1 + event[VARIANCE]
-        event[VARIANCE] *= event[VARIANCE] > 0.04
+        if event[VARIANCE] <= _FADED:
+            event[VARIANCE] = 0.0

@@ -178,7 +178,8 @@ def estimate(
     if given := {key: value for key, value in given.items() if value is not None}:
         environment = environment.replace(meters=environment.meters.replace(**given))
     grid = AcGrid.of(environment.case, environment.case.network())
-    circuit, (table, place) = grid.circuit, as_table(data, options)
+    circuit = grid.circuit
+    table, place = as_table(data, options)
     ties = tie_channels(table.stream.channels, circuit.meters, meter_map)
     channels = GridChannels.of(circuit, ties, ac=physics != "dc")
     ac = physics == "ac" or channels.has_ac(circuit)

@@ -116,12 +116,11 @@ class Estimator:
         self, step: int, readings: Floats, memory: Memory, residuals: Floats, estimates: Floats
     ) -> int:
         regime, position = self.regimes[step], memory["position"]
+        before = self.regimes[position[STEP_BEFORE]] if position[STEP_BEFORE] >= 0 else None
         arrays = (memory[name] for name in ("state", "events", "sums", "stuck"))
         taken: int = kalman.run(
             readings,
-            self._gains_for(
-                regime, self.regimes[position[STEP_BEFORE]] if position[STEP_BEFORE] >= 0 else None
-            ),
+            self._gains_for(regime, before),
             memory["distrusted"],
             (*arrays, *position[[AGE, SEEN]].tolist()),
             (residuals, estimates),
@@ -132,7 +131,7 @@ class Estimator:
     def _recover(self, sample: int, reading: Floats, residuals: Floats, memory: Memory) -> None:
         """Start afresh if the readings fit each other and the schedule, though not the state."""
         stuck, step = memory["stuck"], sample % self.clock.period // self.clock.per_step
-        stuck[CHECK_AT] += min(stuck[CHECK_AT], _LONE_PATIENCE)
+        stuck[CHECK_AT] += min(stuck[CHECK_AT], _LONE_PATIENCE)  # each check waits longer
         regime = self.regimes[step]
         drifts = len(regime.mean) - len(regime.drive)
         level = abs(regime.observation[:, drifts:]).sum(axis=1) > 0
@@ -153,6 +152,7 @@ class Estimator:
             fresh["state"][store] = reading[meter] if known else memory["state"][store]
         self._run(step, reading[None], fresh, *found)
         squares = (found[0, 0] * ~memory["distrusted"]) ** 2
+        # The fresh start is kept if it leaves no meter out, and passes the chi-square test.
         if not fresh["stuck"][LEFT_OUT] and squares.sum() < chdtri(len(squares), 1e-3):
             for name, array in fresh.items():
                 memory[name][:] = array
@@ -208,11 +208,8 @@ class Estimator:
         return np.asarray(whiten * deviation / total)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {
-            "_gains": {},
-            "_settled": {},
-            "_cached_bytes": 0,
-        }  # workers rebuild these
+        rebuilt_by_workers = {"_gains": {}, "_settled": {}, "_cached_bytes": 0}
+        return self.__dict__ | rebuilt_by_workers
 
     def stored(self) -> dict[str, Any]:
         return {

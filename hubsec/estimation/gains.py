@@ -48,12 +48,17 @@ class Gains(NamedTuple):
 def gains(
     regime: StateSpace, deviation: Floats, noise: tuple[float, Floats], ladder: Mapping[int, Floats]
 ) -> Gains:
-    """The gains for a `ladder` of predicted state covariances, by age."""
+    """The gains for a `ladder` of predicted state covariances P, by age.
+
+    The Kalman gain is K = P H' S^-1, where S = H P H' + R is the innovations' covariance and R
+    holds the meters' variances. With D the root of S's diagonal, and W the inverse root of the
+    correlation D^-1 S D^-1, that is K = (P H' D^-1 W) W D^-1: scale, `whiten`, and then `gain`.
+    """
     meters = len(deviation)
-    cross = np.array(list(ladder.values())) @ regime.observation.T
-    explained = regime.observation @ cross
+    cross = np.array(list(ladder.values())) @ regime.observation.T  # P H'
+    explained = regime.observation @ cross  # H P H'
     model_variance = np.maximum(np.diagonal(explained, axis1=1, axis2=2), 0.0)
-    total = np.sqrt(model_variance + deviation**2)[:, None]
+    total = np.sqrt(model_variance + deviation**2)[:, None]  # D
     values, vectors = np.linalg.eigh((explained + np.diag(deviation**2)) / (total * total.mT))
     whiten = (vectors / np.sqrt(np.maximum(values, 1e-14))[:, None]) @ vectors.mT
     directions = np.hstack([whiten, (regime.events @ regime.observation.T / total) @ whiten])

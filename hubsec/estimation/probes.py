@@ -7,9 +7,8 @@ Each *lever* moves the flows in one direction, by an amount that follows from it
     a CHP's ratio, or a line's reactance    c * the device's own flow
 
 An area's regulation is how far its regulating units have moved, as the weighted sum of their flows
-less a reference. The first kind of lever is the watermark. The
-other two are the moving target: they multiply a true flow by a secret, so a false flow gives the
-wrong product.
+less a reference. The first kind of lever is the watermark. The other two are the moving target:
+they multiply a true flow by a secret, so a false flow gives the wrong product.
 """
 
 from collections.abc import Mapping
@@ -131,10 +130,8 @@ class Probes:
         levers = shifts + len(shares) + len(sensors) - len(regulators)
         if not all(((each >= 0) & (each < meters)).all() for each in (shares, regulators, sensors)):
             raise ValueError("the probes do not fit the meters")
-        effects, given = (
-            shaped(stored["effects"], levers, meters),
-            shaped(stored["regulator_shifts"], len(regulators)),
-        )
+        effects = shaped(stored["effects"], levers, meters)
+        given = shaped(stored["regulator_shifts"], len(regulators))
         local = shaped(stored["local"], levers - shifts, meters) > 0
         fixed = shaped(stored["fixed"], levers, meters) > 0
         layout = shifts, shares, regulators, given.astype(int), sensors, local, fixed

@@ -104,6 +104,7 @@ class Detection:
 
     def summary(self) -> dict[str, Any]:
         """What `hubsec detect --json` prints."""
+        metrics = None if self.labels is None else score_alarms(self.time, self.alarm, self.labels)
         return {
             "rows": len(self.time),
             "alarms": self.alarms,
@@ -114,9 +115,7 @@ class Detection:
             "threshold": self.threshold,
             "intervals": _records(self.intervals),
             "incidents": _records(self.incidents),
-            "metrics": None
-            if self.labels is None
-            else score_alarms(self.time, self.alarm, self.labels),
+            "metrics": metrics,
             "notes": list(self.notes),
         }
 

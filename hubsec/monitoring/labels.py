@@ -46,7 +46,8 @@ def _eta_f1(alarm: Bools, attack: Bools) -> float | None:
             np.bincount(o, minlength=len(n)) / n for o, n in zip(owners, lengths, strict=True)
         )
         kept = covered[owners[1]] >= _ETA_RECALL
-        kept = right[owners[0]] >= _ETA_PRECISION if kept.all() else kept
+        if kept.all():  # attacks are pruned first, and then alarms
+            kept = right[owners[0]] >= _ETA_PRECISION
         if kept.all():
             break
         owners = [each[kept] for each in owners]
@@ -66,6 +67,7 @@ def _figures(time: pd.DatetimeIndex, alarm: Bools, attack: Bools, normal: Bools)
     delays = [(time[row] - time[first]).total_seconds() for (first, _), row in caught.items()]
     score = None
     if recall is not None and flagged is not None:
+        # BATADAL's S: the mean of promptness, and of the mean of recall and specificity.
         lateness = np.mean([(caught.get((a, b), b) - a) / (b - a) for a, b in events])
         score = float(((1 - lateness) + (recall + 1 - flagged) / 2) / 2)
     return {
@@ -138,10 +140,8 @@ def labels_from_file(
             time, starts, ends = (each.tz_localize(None) for each in (time, starts, ends))
         order = np.argsort(microseconds(time), kind="stable")
         ranked = microseconds(time)[order]
-        firsts, lasts = (
-            np.searchsorted(ranked, microseconds(starts)),
-            np.searchsorted(ranked, microseconds(ends), "right"),
-        )
+        firsts = np.searchsorted(ranked, microseconds(starts))
+        lasts = np.searchsorted(ranked, microseconds(ends), "right")
         if not (lasts > firsts).any():
             raise InputError(
                 f"none of its times lies between {time[0]} and {time[-1]}, as the data do"

@@ -40,10 +40,8 @@ def staged_basis(program: Program, lower: Floats, upper: Floats, build: Any) -> 
         basis = highs.getBasis()
         if not basis.valid:
             return basis
-        values[columns], previous = (
-            highs.getSolution().col_value,
-            ((len(rows), len(columns)), basis),
-        )
+        values[columns] = highs.getSolution().col_value
+        previous = (len(rows), len(columns)), basis
         column_status[columns], row_status[rows] = basis.col_status, basis.row_status
     whole = HighsBasis()
     whole.col_status, whole.row_status = column_status.tolist(), row_status.tolist()

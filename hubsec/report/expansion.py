@@ -76,10 +76,8 @@ def _bounds(plan: ExpansionPlan) -> Figure:
     )
     panel.plot(rows["iteration"], rows["lower_bound"], "-", label="lower bound")
     panel.plot(rows["iteration"], rows["upper_bound"], "o--", label="upper bound")
-    cost, margin = (
-        plan.total_cost / _MILLION,
-        max(4 * plan.gap, 0.04) * abs(plan.total_cost) / _MILLION,
-    )
+    cost = plan.total_cost / _MILLION
+    margin = max(4 * plan.gap, 0.04) * abs(plan.total_cost) / _MILLION
     panel.set(
         xlabel="iteration", ylabel="present cost (millions)", ylim=(cost - margin, cost + margin)
     )

@@ -69,10 +69,8 @@ def supply(table: pd.DataFrame) -> Figure:
                 label=label,
                 color=COLOURS[k % len(COLOURS)],
             )
-            up, down = (
-                up + np.maximum(values.to_numpy(), 0),
-                down + np.minimum(values.to_numpy(), 0),
-            )
+            up = up + np.maximum(values.to_numpy(), 0)
+            down = down + np.minimum(values.to_numpy(), 0)
         if np.abs(up + down).max() > 1e-6:
             panel.stairs(
                 up + down, edges, baseline=None, color="black", linewidth=1.2, label="demand"

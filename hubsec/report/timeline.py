@@ -92,7 +92,9 @@ def _explain(page: Page, incident: dict[Any, Any], excerpts: Excerpts | None) ->
         amount = f"{three_digits:,g}"
         if np.isfinite(share):
             amount += f" ({abs(share):.0%})"
-        side = "off, either way" if kind == "noise" else "too high" if size > 0 else "too low"
+        side = "too high" if size > 0 else "too low"
+        if kind == "noise":
+            side = "off, either way"
         text += f" It reads about {amount} {side}."
     page.section(f"Incident {incident['id']}: {kind}, {names[0]}", text)
     shown = {n: excerpts.around(incident["start"], incident["end"], n) for n in names[:_PLOTTED]}

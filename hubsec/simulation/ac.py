@@ -202,10 +202,8 @@ def _ac_meters(
     places = np.array([position.get(name, -1) for name in names])
     on_grid, added = places >= 0, places[len(linear) :]
     accuracy = Accuracy.nominal(circuit, places[on_grid], metering)
-    floor, shares = (
-        np.append(linear.floor, np.zeros(len(added))),
-        np.full(len(names), metering.noise),
-    )
+    floor = np.append(linear.floor, np.zeros(len(added)))
+    shares = np.full(len(names), metering.noise)
     floor[on_grid], shares[on_grid] = accuracy.floor, accuracy.share
     alone = np.ones(len(circuit.meters), dtype=bool)
     for k, part in enumerate(device.part for device in grid.devices):

@@ -106,11 +106,9 @@ class PowerFlow:
 
     def _bus_admittance(self) -> sparse.csr_array:
         circuit = self.circuit
-        start, end, buses = (
-            circuit.branches.start,
-            circuit.branches.end,
-            np.arange(len(circuit.buses)),
-        )
+        start = circuit.branches.start
+        end = circuit.branches.end
+        buses = np.arange(len(circuit.buses))
         values = [each * self._closed for each in circuit.branches.admittances()]
         values.append(circuit.shunt_conductance + 1j * circuit.shunt_susceptance)
         places = np.r_[start, start, end, end, buses], np.r_[start, end, start, end, buses]

@@ -55,10 +55,8 @@ class Baseline:
         fold = np.arange(len(rows)) * _FOLDS // len(rows)
         held_out = [_FITS[name](rows[fold != k])(rows[fold == k]) for k in range(_FOLDS)]
         calibration = Calibration.of([_smoothed(np.concatenate(held_out))], history.step_s)
-        self._threshold, self._scorer = (
-            calibration.threshold(false_alarms_per_day),
-            _FITS[name](rows),
-        )
+        self._threshold = calibration.threshold(false_alarms_per_day)
+        self._scorer = _FITS[name](rows)
 
     def _rows(self, stream: Stream) -> Floats:
         frame = stream.select(self._channels).to_frame()

@@ -92,10 +92,8 @@ def _ideal(environment: Environment, seed: int) -> dict[str, Any]:
     alarms = count_false_alarms(environment, detectors, IDEAL_CLEAN_DAYS, seed)
     rows = [QUICK_DETECTORS.index(name) for name in COMPARED]
     compared, guard = [detectors[k] for k in rows], detectors[QUICK_DETECTORS.index(RECOMMENDED)]
-    defence, link = (
-        defend(environment, "heat-water", guard, seed=seed),
-        compare_link(environment.case),
-    )
+    defence = defend(environment, "heat-water", guard, seed=seed)
+    link = compare_link(environment.case)
     return {
         "ideal": _results(
             environment, compared, None, TRIALS, (alarms[rows], IDEAL_CLEAN_DAYS), seed

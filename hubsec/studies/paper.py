@@ -96,10 +96,8 @@ class PaperStudy(Study):
         first = self.seeds[0]  # one defender serves all seeds, so they share its plant
         shipped = ship(environment_of(self.environment, work.source.parent).drawn(first))
         unfitted = detector_of(self.defender, work.source.parent)
-        key, detector = (
-            (shipped.key, identity(unfitted), first),
-            fit_once(shipped, unfitted, first, work),
-        )
+        key = shipped.key, identity(unfitted), first
+        detector = fit_once(shipped, unfitted, first, work)
         runs: list[tuple[str, str | None, int]] = [(name, None, first) for name in SCENARIOS]
         runs += [
             (n, s, seed) for s in self.strengths for n in SCENARIOS[:-1] for seed in self.seeds

@@ -1,8 +1,8 @@
 import itertools
 from dataclasses import replace
 
-import grids
 import numpy as np
+import pypower_plant
 import pytest
 from scipy import sparse
 from scipy.linalg import null_space
@@ -133,8 +133,8 @@ def test_a_search_that_is_cut_short_gives_real_attacks_and_claims_no_more_than_i
 
 @pytest.mark.parametrize(("name", "unseen"), [("6ww", 0), (14, 6), (118, 49)])
 def test_moving_every_reactance_once_leaves_the_published_directions(tmp_path, name, unseen):
-    tables = grids.ieee(name)
-    case = hubsec.load_case(grids.write(tmp_path / "grid.m", tables))
+    tables = pypower_plant.shipped(f"case{name}")
+    case = hubsec.load_case(pypower_plant.write(tables, tmp_path / "grid.m"))
     found = unseen_directions(network := case.network(), network.names("lines"))
     buses = len(tables["bus"])
     # The usual count: changes of the angles that look the same under both sets of reactances.

@@ -5,6 +5,7 @@ import warnings
 
 import grids
 import numpy as np
+import pypower_plant
 import pytest
 from scipy import sparse
 
@@ -69,7 +70,7 @@ def test_the_sparse_factor_solves_what_dense_algebra_does():
 def test_the_flows_of_a_joined_grid_are_those_of_pypower(folder):
     plant = hubsec.Environment(case=grids.write_grid(folder, 236)).plant
     truth = plant.stream(0, plant.truth(0, 900, generator(0, "test"))).to_frame().iloc[-1]
-    case = grids.joined(grids.ieee(118), 2) | {"version": "2"}
+    case = grids.joined(pypower_plant.shipped("case118"), 2) | {"version": "2"}
     case["bus"][:, 2] = [truth.get(f"{bus:.0f}.demand", 0.0) for bus in case["bus"][:, 0]]
     case["gen"][:, 1] = truth.filter(like="gen-")
     with warnings.catch_warnings(action="ignore"):

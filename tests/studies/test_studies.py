@@ -4,11 +4,11 @@ import signal
 import subprocess
 import sys
 import threading
-import time
 import warnings
 
 import pandas as pd
 import pytest
+from counterparts import wait_for
 
 import hubsec
 from hubsec.evaluation.contest import Contest
@@ -47,14 +47,6 @@ def folder(tmp_path_factory):
 
 def tables(folder):
     return {path.name: path.read_text() for path in folder.glob("*.csv")}
-
-
-def wait_for(condition):
-    for _ in range(6000):
-        if condition():
-            return
-        time.sleep(0.02)
-    pytest.fail("it never happened")
 
 
 def test_every_shipped_file_loads(root):

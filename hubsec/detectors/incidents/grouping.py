@@ -161,7 +161,10 @@ def _take_fault(
     i: int, fault: int, time: int, known: Incidents, suspects: Suspects, signs: Symptoms
 ) -> None:
     now, slot = known.counters[_ROW], suspects.owner[i]
-    fault = SILENT if fault == STILL_SILENT else TRIPPED if fault == STILL_TRIPPED else fault
+    if fault == STILL_SILENT:
+        fault = SILENT
+    elif fault == STILL_TRIPPED:
+        fault = TRIPPED
     silent = _SILENCE * (fault == SILENT) + _TRIP * (fault == TRIPPED)
     if slot >= 0 and signs.fault[i] == SOUND:
         bystander = now - suspects.joined_row[i] > _CHECK_DELAY and i != _leader(slot, suspects)
@@ -249,11 +252,9 @@ def _open(time: int, silent: int, known: Incidents) -> int:
     if known.number[slot]:
         return int(known.number.argmax())
     known.counters[_OPENED] += 1
-    known.number[slot], known.start[slot], known.silent[slot] = (
-        known.counters[_OPENED],
-        time,
-        silent,
-    )
+    known.number[slot] = known.counters[_OPENED]
+    known.start[slot] = time
+    known.silent[slot] = silent
     known.first_row[slot] = known.last_row[slot] = known.counters[_ROW]
     known.evidence_row[slot], known.peak[slot] = _NEVER, -np.inf
     return slot

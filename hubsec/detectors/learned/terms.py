@@ -109,11 +109,9 @@ def tabulate(
 ) -> Floats:
     """The terms of each `every`-th row."""
     count = values.shape[1]
-    terms, last, trend = (
-        np.full(1 + BLOCKS * count, np.nan),
-        np.full(count, np.nan),
-        np.zeros((3, count)),
-    )
+    terms = np.full(1 + BLOCKS * count, np.nan)
+    last = np.full(count, np.nan)
+    trend = np.zeros((3, count))
     terms[0] = 1.0
     table = np.empty(((len(values) + every - 1) // every, len(terms)))
     for t in range(len(values)):

@@ -129,10 +129,8 @@ class ProbeCheck:
         lasting = self._lasting(moves, memory)
         blur = self._blur(readings, commands, moves)
         # Here the shares are left out, as their noise would pass for an effect that is missing.
-        moves[:, probes.shares], moves[:, : probes.shifts] = (
-            0.0,
-            commands.levers[:, : probes.shifts],
-        )
+        moves[:, probes.shares] = 0.0
+        moves[:, : probes.shifts] = commands.levers[:, : probes.shifts]
         columns = left, np.nan_to_num(moves) @ probes.effects, blur, *sensing, commands.tick
         rows = rounds.ProbedRows(*(np.ascontiguousarray(each, dtype=float) for each in columns))
         states = (

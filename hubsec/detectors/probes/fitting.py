@@ -70,10 +70,8 @@ def _with_effects(check: ProbeCheck, history: _Rounds, prior: Floats, spread: Fl
     effects = check.probes.effects.copy()
     for meter in np.flatnonzero(spread.any(axis=0)):
         levers = spread[:, meter] > 0
-        weighted, ridge = (
-            (instruments * precision[:, meter, None]).T,
-            _INFLATION / spread[levers, meter] ** 2,
-        )
+        weighted = (instruments * precision[:, meter, None]).T
+        ridge = _INFLATION / spread[levers, meter] ** 2
         pull = (weighted @ left[:, meter])[levers] + ridge * (prior - effects)[levers, meter]
         normal = (weighted @ changes)[np.ix_(levers, levers)] + np.diag(ridge)
         effects[levers, meter] += np.linalg.solve(normal, pull)
@@ -89,10 +87,8 @@ def _with_corrections(check: ProbeCheck, history: _Rounds) -> ProbeCheck:
     """One Gauss-Newton step for the gains and offsets of the regulating units' meters."""
     probes, commands, count = check.probes, history.commands, check.corrections.shape[1]
     left, precision = _residuals(check, history, check.moves(history.readings, commands))
-    sensors, slopes = (
-        probes.sensors[:count],
-        commands.levers[:, probes.shares] * commands.moving_time,
-    )
+    sensors = probes.sensors[:count]
+    slopes = commands.levers[:, probes.shares] * commands.moving_time
     terms = np.hstack(
         [commands.weights * np.nan_to_num(history.earlier[:, sensors]), commands.weights]
     )

@@ -64,10 +64,8 @@ class ProbedModel(PhysicsModel):
         return [self.probed[int(k)] for k in memory["probes"]["sensed"]["named"] if k >= 0]
 
     def examine(self, stream: Stream, memory: Memory) -> Findings:
-        (left, failed), own = (
-            self.check.run(*self._split(stream), memory["probes"]),
-            self._places[1],
-        )
+        left, failed = self.check.run(*self._split(stream), memory["probes"])
+        own = self._places[1]
         left = left[:, own]
         found = super().examine(Stream(stream.time, self.channels, left), memory)
         assert found.expected is not None

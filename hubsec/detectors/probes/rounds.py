@@ -185,11 +185,9 @@ def _estimate(
             told = levers.slope[k] ** 2 * max(weight, known.effects[k, best] ** 2 / white[best])
             error, total = error + told * along / weight / levers.slope[k], total + told
             resting, doubt = resting + levers.one_way[k] * told**2, doubt + told * levers.doubt[k]
-            noise, most, partner = (
-                levers.noise[k],
-                max(most, told),
-                best if told > most else partner,
-            )
+            noise = levers.noise[k]
+            if told > most:
+                most, partner = told, best
     if not total:
         return np.nan, 0.0, noise, doubt, partner
     return error / total, 1 / total, noise * (1 + resting / total**2), doubt / total, partner

@@ -94,10 +94,8 @@ def check(
             gap, spread, lag_h, estimate = follow_level(
                 stores, store_state, k, elapsed_h[t], flow, meter
             )
-            out.reconciled[t, level], last[level] = (
-                estimate,
-                0.0 if np.isnan(estimate) else estimate,
-            )
+            out.reconciled[t, level] = estimate
+            last[level] = 0.0 if np.isnan(estimate) else estimate
             for i in range(meters):
                 # A bias on the level shows in full, and one on a flow as the level's lag.
                 effect = 1.0 if i == level else -slopes[j, i] * lag_h

@@ -67,19 +67,15 @@ def follow(
     equations made of the same rows. The first `static` equations hold within one row.
     """
     level, variance, noise, wander = walks.level, walks.variance, walks.noise, walks.wander
-    innovations, moves, breaches, pending = (
-        walks.innovations,
-        walks.moves,
-        walks.breaches,
-        walks.pending,
-    )
+    innovations = walks.innovations
+    moves = walks.moves
+    breaches = walks.breaches
+    pending = walks.pending
     (residuals, sensitivity, reconciled), (weighed_level, weighed_variance) = checked, weighed
-    role, scale, jitter_table, wander_table = (
-        habits.role,
-        habits.full_scale,
-        habits.jitter,
-        habits.wander,
-    )
+    role = habits.role
+    scale = habits.full_scale
+    jitter_table = habits.jitter
+    wander_table = habits.wander
     slopes, meters, ready = errors.slopes[:static], len(role), False
     predicted, doubt, factors = np.zeros(len(curves.full_scale)), np.zeros(meters), np.zeros(ROLES)
     sums, model_error = np.zeros(len(errors.slopes)), np.zeros(len(errors.slopes))

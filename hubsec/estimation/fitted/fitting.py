@@ -145,10 +145,8 @@ def fit_equations(
 
     checked = _checked(equations, len(points))
     slopes[:, ~checked] = 0.0  # a unit's own small draw is no check of its meter
-    drifts, ones = (
-        np.array([t.drift for t in prior.terms]) * np.abs(fit.slopes),
-        np.ones(len(points)),
-    )
+    drifts = np.array([t.drift for t in prior.terms]) * np.abs(fit.slopes)
+    ones = np.ones(len(points))
     draft = FittedEquations(
         step_s,
         fit.curves,

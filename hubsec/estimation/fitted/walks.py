@@ -71,13 +71,11 @@ def agility(role: Ints, trend: Floats, found: Floats) -> None:
 @helper
 def update(walks: Walks, habits: Habits, readings: Floats, sensitivity: Floats) -> None:
     """Take one row into the filters. One that starts afresh forgets its innovations."""
-    level, variance, noise, held, age = (
-        walks.level,
-        walks.variance,
-        walks.noise,
-        walks.held,
-        walks.age,
-    )
+    level = walks.level
+    variance = walks.variance
+    noise = walks.noise
+    held = walks.held
+    age = walks.age
     trend, strain, innovations, now = walks.trend, walks.strain, walks.innovations, walks.row[0]
     breaches, memory, role = walks.breaches, habits.memory, habits.role
     judging = False
@@ -98,10 +96,8 @@ def update(walks: Walks, habits: Habits, readings: Floats, sensitivity: Floats) 
         elif abs(innovations[now, i]) > _JUMP and abs(gap) > _JUMP * spread:
             held[i] += 1
         else:
-            gain, size = (
-                variance[i] / (variance[i] + noise[i] * lasting),
-                limited(gap / spread, 2.5),
-            )
+            gain = variance[i] / (variance[i] + noise[i] * lasting)
+            size = limited(gap / spread, 2.5)
             level[i] += gain * size * spread
             variance[i] *= 1 - gain
             age[i], held[i] = age[i] + 1, max(held[i] - 1, 0.0)

@@ -50,10 +50,8 @@ def _derive(derived: Floats, signals: Floats) -> None:
 def model_errors(curves: Curves, errors: Errors, values: Floats, found: Floats) -> None:
     """Fill `found` with each equation's variance at these values, apart from the meters' noise."""
     equations, meters = errors.slopes.shape
-    signals, spread = (
-        np.zeros(len(curves.full_scale)),
-        np.zeros((equations, curves.uncertainty.shape[2])),
-    )
+    signals = np.zeros(len(curves.full_scale))
+    spread = np.zeros((equations, curves.uncertainty.shape[2]))
     for i in range(meters):
         signals[i] = values[i]
     _derive(curves.derived, signals)

@@ -105,10 +105,8 @@ class _Search:
         left = np.take_along_axis(after.residuals, meters, axis=1)
         row, place = np.nonzero(possible & (np.abs(left) < _SUSPECT * self._threshold))
         cells = rows[row], meters[row, place]
-        self.before_removal[cells], self.instead_of[cells] = (
-            self.fit.residuals[cells],
-            meters[row, 0],
-        )
+        self.before_removal[cells] = self.fit.residuals[cells]
+        self.instead_of[cells] = meters[row, 0]
         self.fit.put(rows, after)
 
     def readmit(self) -> None:

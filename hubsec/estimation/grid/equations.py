@@ -139,10 +139,8 @@ class AcEquations(MeasurementEquations):
         )
         some = self._square_sizes[:, 0] != 0
         self._square_rows, self._square_states = self._square_rows[some], self._square_states[some]
-        self._square_sizes, self._square_places = (
-            self._square_sizes[some],
-            self._square_places[some],
-        )
+        self._square_sizes = self._square_sizes[some]
+        self._square_places = self._square_places[some]
         self._places = line_places.reshape(-1, 8)
         self.modelled = np.ones(at.passive.stop, dtype=bool)
         self.flat = np.append(circuit.no_load_angles, np.ones(count))

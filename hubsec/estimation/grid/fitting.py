@@ -140,21 +140,17 @@ class _Linearised:
         self, estimator: GridEstimator, parameters: Parameters, known: Calibrated, rows: GridRows
     ) -> None:
         self._estimator, self._parameters = estimator, parameters
-        closed, values = (
-            np.ascontiguousarray(~rows.opened.T),
-            known.accuracy.corrected(rows.readings),
-        )
+        closed = np.ascontiguousarray(~rows.opened.T)
+        values = known.accuracy.corrected(rows.readings)
         deviations = np.ascontiguousarray(known.accuracy.deviations(values).T)
         measured = estimator.measurements.of(np.ascontiguousarray(values.T), deviations)
         unseen = estimator.observability.of(measured.weights > 0, closed).unseen
         self._solution = solution = estimator.solve(measured, closed, unseen)
         used, (pull, variance) = solution.converged, estimator.by_meters(measured, solution)
         self._weights, self._factors = measured.weights * used, measured.factors
-        self.weighted, self._pull, self._variance = (
-            solution.weighted * used,
-            pull * used,
-            variance * used,
-        )
+        self.weighted = solution.weighted * used
+        self._pull = pull * used
+        self._variance = variance * used
         squares = self._weights * (measured.values - solution.fitted) ** 2
         self.misfit, self.converged = float(squares.sum() / max(used.sum(), 1)), float(used.mean())
         # The reconciled values, as the noise in the readings would pull every gain towards 0.

@@ -93,10 +93,8 @@ def fit_grid(grid: AcGrid, channels: GridChannels, nominal: Accuracy, readings: 
     values = values * factors
 
     parameters = Parameters(grid.circuit, channels.meters, nominal)
-    known, improve = (
-        parameters.at(0 * parameters.deviations, nominal),
-        partial(improved, estimator, parameters),
-    )
+    known = parameters.at(0 * parameters.deviations, nominal)
+    improve = partial(improved, estimator, parameters)
     rows, kept = _kept(values, _rough(estimator, grid, values))
     # The noise cannot be told until the worst of the misfit is gone, nor the outliers until then.
     known = improve(improve(known, rows, 2, noise=False), rows, 4)

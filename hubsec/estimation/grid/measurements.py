@@ -55,10 +55,8 @@ class Measurements:
         """For meters by rows. Nothing is measured at buses that are `dead`."""
         missing, factors = self._absent, self._forward
         if not (known := np.isfinite(readings)).all():
-            readings, missing = (
-                np.where(known, readings, 0.0),
-                missing + self.to_quantities(1.0, ~known),
-            )
+            readings = np.where(known, readings, 0.0)
+            missing = missing + self.to_quantities(1.0, ~known)
         if not self._one_way:
             factors = np.where(readings[self.term_meter] < 0, self._backward, self._forward)
         variances = self.to_quantities(factors**2, deviations**2)

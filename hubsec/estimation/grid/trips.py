@@ -73,10 +73,8 @@ def _candidates(
     """Rows by lines: how much speaks for trying each as open; 0 for not at all."""
     circuit, own = estimator.circuit, estimator.measurements.line_meters
     start, end = circuit.branches.start, circuit.branches.end
-    read, residuals = (
-        np.where(own >= 0, readings[:, own], np.nan),
-        fit.residuals[:, own] * (own >= 0),
-    )
+    read = np.where(own >= 0, readings[:, own], np.nan)
+    residuals = fit.residuals[:, own] * (own >= 0)
     error = np.abs(residuals) / fit.sensitivity[:, own].clip(1e-100)
     zero = np.maximum(
         ZERO * deviations[:, own], _NEXT_TO_NOTHING * error.max(axis=2, keepdims=True)

@@ -102,7 +102,8 @@ class SparseEstimator(Estimator):
             flows = len(state) - len(regime.drive)
             state[:flows] = (pushes + shared(regime.balance @ pushes))[:flows]
             # A young estimate is still too rough to be taken for a settled one.
-            memory["gains"][:] = 0, (-1 if seen < PATIENCE else step if before < 0 else before)
+            settled = step if before < 0 else before
+            memory["gains"][:] = 0, -1 if seen < PATIENCE else settled
         memory["offset"][:], memory["push"][:] = regime.offset, regime.push
 
     def _recover(self, sample: int, reading: Floats, residuals: Floats, memory: Memory) -> None:

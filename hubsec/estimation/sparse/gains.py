@@ -112,11 +112,9 @@ def _information(regime: SparseStateSpace, metered: Floats) -> Floats:
     A line's meter tells much of a demand if the demands beside it are known. But they drift too,
     so it is reckoned with each of them anywhere in its usual spread.
     """
-    prior, moving, information = (
-        _with_lines(regime, regime.initial_covariance),
-        regime.initial_covariance > 0,
-        metered.copy(),
-    )
+    prior = _with_lines(regime, regime.initial_covariance)
+    moving = regime.initial_covariance > 0
+    information = metered.copy()
     before = _given_balance(regime, prior)[2][moving]
     after = _given_balance(regime, prior / (1 + prior * metered))[2][moving]
     information[moving] = np.maximum(1 / after - 1 / before, metered[moving])

@@ -227,7 +227,8 @@ def _whole_lines(file: Any, size: int, line: int) -> str:
         text += file.readline(MOST_LINE_CHARACTERS + 1)
     if text.count('"') % 2:
         for _ in range(100):
-            text += (more := file.readline(MOST_LINE_CHARACTERS))
+            more = file.readline(MOST_LINE_CHARACTERS)
+            text += more
             if more.count('"') % 2:
                 break
     start = 0

@@ -15,6 +15,6 @@ def as_table(
     """Readings in any form as a table, and the place that messages about them should name."""
     if isinstance(data, Stream | pd.DataFrame):
         return MeterTable(as_stream(data).without_labels(), None, ()), ""
-    return (
-        (data, "") if isinstance(data, MeterTable) else (read_table(data, options), place_of(data))
-    )
+    if isinstance(data, MeterTable):
+        return data, ""
+    return read_table(data, options), place_of(data)

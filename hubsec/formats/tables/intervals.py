@@ -1,7 +1,6 @@
 """Files that say when attacks were."""
 
 import re
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -96,12 +95,13 @@ def _listing(cells: CellReader) -> tuple[Block, Head]:
     named = [k for k, row in enumerate(rows) if any(map(_START_NAME.search, row))]
     named = [k for k in named if not (dates[k] | numbers[k]).any() and sum(map(bool, rows[k])) > 1]
     timed = dates.sum(axis=1) >= min(max(dates.sum(axis=1).max(), 1), 2)
-    first = 0 if cells.header else named[0] + 1 if named else int(timed.argmax())
+    first = 0
+    if not cells.header:
+        first = named[0] + 1 if named else int(timed.argmax())
     names = cells.header or (rows[first - 1] if first else [""] * width)
     data = slice(first, None)
-    return block.take(np.arange(first, len(block))), Head(
-        names, rows[data], dates[data], numbers[data]
-    )
+    head = Head(names, rows[data], dates[data], numbers[data])
+    return block.take(np.arange(first, len(block))), head
 
 
 def _bounds(head: Head) -> tuple[TimeColumns | None, TimeColumns | None]:
@@ -140,7 +140,7 @@ def _completed(ends: Ints, starts: Ints, start: TimeColumns, end: TimeColumns, r
         return ends + stamps.DAY * (ends < starts)
     written = [rows.text(column) for column in end.columns.values()]
     bare = len(written) == 1 and pc.max(pc.utf8_length(written[0])).as_py() <= 11
-    return ends + (stamps.DAY - 1) * (bare and not (ends % stamps.DAY).any())
+    return ends + stamps.DAY - 1 if bare and not (ends % stamps.DAY).any() else ends
 
 
 def _durations(rows: Block, column: int, name: str) -> Ints:
@@ -155,7 +155,7 @@ def _durations(rows: Block, column: int, name: str) -> Ints:
                 )
             text = f"{number * scale:.0f}us"
         try:
-            found.append(pd.Timedelta(text) // pd.Timedelta(microseconds=1) + 0)
+            found.append(pd.Timedelta(text) // pd.Timedelta(microseconds=1))
         except (ValueError, OverflowError):
             found.append(np.nan)
         if not 0 <= found[-1] < 1e15:
@@ -166,9 +166,9 @@ def _durations(rows: Block, column: int, name: str) -> Ints:
 def _attack_rows(block: Block, names: list[str], options: TableOptions) -> Bools:
     """All rows, unless a label column calls some of the intervals normal."""
     for column, name in enumerate(names):
-        codes: Counter[str] = (
-            count_cells(block.text(column)) if _LABEL_NAME.fullmatch(name) else Counter()
-        )
+        if not _LABEL_NAME.fullmatch(name):
+            continue
+        codes = count_cells(block.text(column))
         numbers = {as_number(code) for code in codes if is_number(code)}
         if codes and numbers <= {-1, 0, 1}:
             return np.asarray(Label.of(name, codes, options).read(block.text(column)) != 0)

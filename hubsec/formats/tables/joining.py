@@ -109,7 +109,7 @@ def _add(whole: Tracks, name: str, group: list[_Piece]) -> None:
         return
     times, values = map(np.concatenate, zip(*tracks, strict=True))
     rank = np.repeat(np.arange(len(tracks)), [len(track.values) for track in tracks])
-    rank += len(tracks) * np.isfinite(values)
+    rank += len(tracks) * np.isfinite(values)  # but any reading beats none
     order = np.lexsort((rank, times))
     times, values, rank = times[order], values[order], rank[order]
     winner = np.searchsorted(times, times, side="right") - 1

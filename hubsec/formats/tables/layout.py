@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -190,36 +191,50 @@ def _section_end(rows: list[list[str]], first: int, dates: Bools) -> int:
     return len(rows)
 
 
+class _HeaderMerit(NamedTuple):
+    """How much a row looks like the header. An earlier field outweighs all later ones."""
+
+    covers: bool  # most of the columns of values
+    known: bool  # it has a channel of the model
+    names: bool  # and not units or types
+    cells: int
+    worded: bool
+    timed: bool  # it has a name for the time
+    distinct: int
+    row: int  # the nearest to the data
+
+
 def _header(
     above: list[list[str]], data: list[list[str]], dates: Bools, knows: Callable[[str], bool]
 ) -> tuple[list[str], list[int]]:
     """Return the column names, and which of the rows above the data they came from."""
     width = len(data[0])
     filled = [c for c in range(width) if sum(bool(row[c]) for row in data) > len(data) / 10]
-    date_column = int(np.argmax(dates.sum(axis=0))) if dates.any() else filled[0] if filled else 0
+    date_column = int(np.argmax(dates.sum(axis=0))) if dates.any() else min(filled, default=0)
     others = [c for c in filled if c != date_column and not dates[:, c].any()] or filled
     paired = dates.any(axis=0).sum() > 1
 
-    def merit(index: int) -> tuple[object, ...]:
+    def merit(index: int) -> _HeaderMerit:
         row = above[index]
         cells = [row[c] for c in others if row[c]]
         if paired and not cells:  # the tags may stand above their times
             cells = [row[c] for c in np.flatnonzero(dates.any(axis=0)) if row[c]]
         units = sum(bool(is_unit(cell) or _ANNOTATION.fullmatch(cell)) for cell in cells)
         annotates = units > len(cells) / 2 and (index > 0 or len(set(cells)) < len(cells))
-        return (
-            len(cells) > len(others) / 2,
-            any(map(knows, cells)),
-            not annotates and not row[0].startswith(("#group", "#datatype", "#default")),
-            len(cells),
-            not all(map(is_number, cells)),
-            bool(TIME_NAME.search(row[date_column])) and not row[date_column].endswith(":"),
-            len(set(cells)),
-            index,
+        time_name = row[date_column]
+        return _HeaderMerit(
+            covers=len(cells) > len(others) / 2,
+            known=any(map(knows, cells)),
+            names=not annotates and not row[0].startswith(("#group", "#datatype", "#default")),
+            cells=len(cells),
+            worded=not all(map(is_number, cells)),
+            timed=bool(TIME_NAME.search(time_name)) and not time_name.endswith(":"),
+            distinct=len(set(cells)),
+            row=index,
         )
 
     best = max(range(len(above)), key=merit, default=None)
-    if best is None or not merit(best)[3]:
+    if best is None or not merit(best).cells:
         shown = [c in filled or any(row[c] for row in data) for c in range(width)]
         return [f"column {c + 1}" if shown[c] else "" for c in range(width)], []
     names, used = [re.sub(r"^#\s*", "", above[best][0]) or above[best][0], *above[best][1:]], [best]
@@ -230,7 +245,8 @@ def _header(
             break
         spread, joined = "", list(names)
         for c in range(width):
-            spread = above[index][c] or spread if paired or c in others else spread
+            if paired or c in others:
+                spread = above[index][c] or spread
             pair = (spread, names[c]) if index < best else (names[c], spread)
             joined[c] = " ".join(pair).strip() if c in others else names[c]
         if len({joined[c] for c in others}) > len(counts):
@@ -251,9 +267,8 @@ def _own_times(head: Head) -> list[list[int]]:
         # A tag may have such a word in its name, but then so has its value column.
         marked = [c for c in starts if pattern.search(names[c])]
         odd = [c for c in marked if not any(map(pattern.search, names[c + 1 : c + 2]))]
-        if (odd and len(marked) < len(starts)) or any(
-            re.search("_TM[xn]", names[c]) for c in marked
-        ):
+        peaks = any(re.search("_TM[xn]", names[c]) for c in marked)  # a logger's times of extremes
+        if (odd and len(marked) < len(starts)) or peaks:
             return []
     stamped = {*starts, *head.clocks}
     values = {c for c in range(width) if c not in stamped and (head.cells(c) or names[c])}

@@ -99,7 +99,7 @@ def _table(
         if days := register.days:
             times = [start + np.arange(len(day)) * (DAY // len(day)) for start, day in days.items()]
             table.channels[prefix + suffix] = Track.ordered(
-                np.concatenate(times) - _MARKET_OFFSET_US * bool(zone),
+                np.concatenate(times) - (_MARKET_OFFSET_US if zone else 0),
                 np.concatenate(list(days.values())),
             )
             table.units[prefix + suffix] = register.unit

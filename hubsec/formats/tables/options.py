@@ -25,7 +25,9 @@ def _one_character(text: str) -> str:
 
 
 def _listed(given: Any) -> Any:
-    return given if isinstance(given, list | tuple) else () if given is None else (given,)
+    if given is None:
+        return ()
+    return given if isinstance(given, list | tuple) else (given,)
 
 
 class TableOptions(Definition):

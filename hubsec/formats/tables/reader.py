@@ -82,7 +82,8 @@ class TableFile:
         whole: bool = False,
         after_us: int = -1,
     ) -> None:
-        self._options, self._usual = options, (usual := usual or Conventions())
+        usual = usual or Conventions()
+        self._options, self._usual = options, usual
         self._sentinels = Sentinels(options, usual)
         self._step_s = options.step_s or (usual.step_s if usual.timeless else None)
         self._opened = open_tables(
@@ -160,12 +161,11 @@ class TableFile:
             self._sentinels.mark(names, values)
             values[np.isinf(values)] = np.nan
             first, done = done, done + len(block)
-            rows = len(block) - (done == len(time))
-            sums.add(values[:rows])
-            if done == len(time) and self.has_time and sums.make(values[-1]):
+            rows, is_last = len(block), done == len(time)
+            sums.add(values[:-1] if is_last else values)
+            if is_last and self.has_time and sums.make(values[-1]):
                 notes.append(f"totals of other rows, left out: line {block.lines[-1]}")
-            else:
-                rows = len(block)
+                rows -= 1
             stream = Stream(time[first : first + rows], names, np.ascontiguousarray(values[:rows]))
             found = MeterTable(stream, None if labels is None else labels[:rows])
             yield self._described(found, notes, zone, units, None)

@@ -247,9 +247,8 @@ class _Reshaper:
     def _take_label_tags(self, found: Tracks) -> None:
         """Labels can arrive as tags, too."""
         names = []
-        for name in [
-            name for name in found.channels if self._tags and needs_codes(name, self._options)
-        ]:
+        coded = [name for name in found.channels if self._tags and needs_codes(name, self._options)]
+        for name in coded:
             times, values = found.channels[name]
             cells = pd.Series(values).map(lambda value: f"{value:g}" if np.isfinite(value) else "")
             if is_label(name, codes := count_cells(cells)):

@@ -147,11 +147,8 @@ class Survey:
         self.notes += [f'line {n} is no part of the data: "{text}"' for n, text in self._skipped]
         if more := self._skipped_count - len(self._skipped):
             self.notes.append(f"nor are {more:,} more lines")
-        if (
-            (name := self.abbreviation)
-            and name not in offsets_h(self._options.tz)
-            and name != "dst"
-        ):
+        name = self.abbreviation
+        if name and name not in offsets_h(self._options.tz) and name != "dst":
             self.notes.append(f'"{name.upper()}" is no zone that hubsec can be sure of; see --tz')
         return candidates
 
@@ -168,10 +165,9 @@ def settle_order(
     times = [next(iter(each.values())) for each in found]
     if not open_:
         return times, None
-    if not orders:
-        return [
-            settle_order([s], [f], usual)[0][0] for s, f in zip(surveys, found, strict=True)
-        ], None
+    if not orders:  # so each table is settled alone
+        alone = [settle_order([s], [f], usual) for s, f in zip(surveys, found, strict=True)]
+        return [own[0] for own, _ in alone], None
     together = {
         order: np.concatenate(sorted((found[k][order] for k in open_), key=lambda each: each[0]))
         for order in orders

@@ -3,7 +3,6 @@
 import logging
 import os
 import ssl
-import threading
 import time
 import warnings
 from collections import deque
@@ -13,9 +12,10 @@ from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from hubsec.errors import HubsecWarning, InputError, need
+from hubsec.monitoring.live.connection import Connection
 
 _log = logging.getLogger("hubsec")
-_KEEP_ALIVE_S, _ANSWER_S, _RETRY_S = 10, 5.0, (0.25, 4.0)
+_KEEP_ALIVE_S, _ANSWER_S = 10, 5.0
 _SESSION_S = 7 * 86_400  # for which the broker is asked to keep messages
 _UNACKNOWLEDGED = 20_000  # messages that the broker may send ahead, under MQTT 5
 _SETTINGS = ("USERNAME", "PASSWORD", "CA", "CERT", "KEY")
@@ -40,7 +40,7 @@ class Address(NamedTuple):
             raise InputError(
                 "keep credentials out of the address; set HUBSEC_MQTT_USERNAME and _PASSWORD"
             )
-        topic = "".join(url.split("/", 3)[3:])
+        topic = "".join(url.split("/", 3)[3:])  # as written, since it may hold "#" or "?"
         levels = topic.split("/")
         wildcards_fit = "#" not in levels[:-1] and all(
             level in ("+", "#") or not set(level) & set("+#") for level in levels
@@ -82,15 +82,14 @@ def _tls_context(ca: str | None, cert: str | None, key: str | None) -> ssl.SSLCo
     return context
 
 
-class Broker:
+class Broker(Connection):
     """Subscribes, and passes each message to `receive`, which must not block.
 
-    `receive` is also told whether the message has waited at the broker. Until the first
-    subscription a failure is final, and is left in `refusal`. After it, `problem` says what is
-    wrong while the thread tries again.
+    `receive` is also told whether the message has waited at the broker.
     """
 
     def __init__(self, address: Address, receive: Callable[[Any, Delivery, bool], None]) -> None:
+        super().__init__()
         self._paho = need("paho.mqtt.client", "mqtt")
         self._address, self._receive = address, receive
         given = {key: os.environ.get(f"HUBSEC_MQTT_{key}") or None for key in _SETTINGS}
@@ -102,11 +101,8 @@ class Broker:
             self._warn("the MQTT password is sent unencrypted; use mqtts://")
         if not address.tls and (unused := [key for key in files if given[key]]):
             self._warn(f"HUBSEC_MQTT_{unused[0]} is set, but mqtt:// uses no TLS; use mqtts://")
-        self.refusal: InputError | None = None
-        self.problem: str | None = None
-        self._version, self._ever_subscribed = self._paho.MQTTv5, False
+        self._version = self._paho.MQTTv5
         self._done: deque[Delivery] = deque()
-        self._stop = threading.Event()
 
     @staticmethod
     def _warn(text: str) -> None:
@@ -115,37 +111,20 @@ class Broker:
     def start(self, client_id: str, earlier_topics: Sequence[str]) -> None:
         """With a `client_id` the session outlasts the connection, and so may `earlier_topics`."""
         self._client_id, self._earlier_topics = client_id, list(earlier_topics)
-        self._stop.clear()
-        self._thread = threading.Thread(target=self._keep_connected, name="mqtt", daemon=True)
-        self._thread.start()
-
-    def stop(self) -> None:
-        self._stop.set()
-        self._thread.join(_ANSWER_S)
+        self._start("mqtt")
 
     def acknowledge(self, deliveries: Sequence[Delivery]) -> None:
         self._done.extend(deliveries)
 
-    def _keep_connected(self) -> None:
-        paho, pause = self._paho, _RETRY_S[0]
-        while not self._stop.is_set():
-            self._accepted = self._subscribed = False
-            try:
-                self._converse()
-            except Exception as error:  # whatever it is, the watcher must hear of it
-                known = isinstance(error, _ConnectionEndedError)
-                why = str(error) if known else f"the broker broke the protocol: {error!r}"
-                if not self._ever_subscribed:
-                    if isinstance(error, _VersionRefusedError) and self._version == paho.MQTTv5:
-                        self._version = paho.MQTTv311
-                        continue
-                    self.refusal = InputError(why)
-                    return
-                if self._subscribed:
-                    _log.warning("%s; reconnecting", why)
-                self.problem = why
-                pause = _RETRY_S[0] if self._subscribed else min(2 * pause, _RETRY_S[1])
-                self._stop.wait(pause)
+    def _explained(self, error: BaseException) -> str:
+        known = isinstance(error, _ConnectionEndedError)
+        return str(error) if known else f"the broker broke the protocol: {error!r}"
+
+    def _falls_back(self, error: BaseException) -> bool:
+        if isinstance(error, _VersionRefusedError) and self._version == self._paho.MQTTv5:
+            self._version = self._paho.MQTTv311
+            return True
+        return False
 
     def _connect(self) -> Any:
         paho, (host, port, *_), lasting = self._paho, self._address, bool(self._client_id)
@@ -184,7 +163,7 @@ class Broker:
         return text
 
     def _converse(self) -> None:
-        """Run one connection until the feed is closed, or else raise why it ended."""
+        self._accepted = False
         client, deadline = self._connect(), time.monotonic() + _ANSWER_S
         self._ending: _ConnectionEndedError | None = None
         try:
@@ -240,8 +219,7 @@ class Broker:
             text = f'the broker refused the topic "{topic}": {reasons[0]}'
             self._ending = _ConnectionEndedError(text)
             return
-        self._subscribed = self._ever_subscribed = True
-        self.problem = None
+        self._has_subscribed()
         _log.info("subscribed to %s", topic)
 
     def _on_disconnect(self, client: Any, _: Any, flags: Any, reason: Any, properties: Any) -> None:

@@ -15,7 +15,7 @@ from hubsec.formats.tables.clock.pace import rounded_step
 from hubsec.formats.tables.clock.sampler import NEVER, SampleAndHold, SampledRows
 from hubsec.formats.tables.conventions import Conventions
 from hubsec.formats.tables.options import TableOptions
-from hubsec.monitoring.live.leaps import Leaps, Readings
+from hubsec.monitoring.live.leaps import Arrivals, Leaps
 from hubsec.monitoring.live.ordering import WAIT_S, Ordering
 from hubsec.monitoring.live.readings import Samples
 from hubsec.support import Ints
@@ -47,10 +47,8 @@ class Gatherer:
             hold = FOREVER if options.stale_s is None else round(options.stale_s * 1e6)
             holds = dict.fromkeys(map(channel_key, usual.channels), hold)
             clock = replace(clock, hold_us=holds, once=clock.once and not steady)
-        self._sampler, self._ordering = (
-            SampleAndHold(clock, usual.channels),
-            Ordering(len(usual.channels)),
-        )
+        self._sampler = SampleAndHold(clock, usual.channels)
+        self._ordering = Ordering(len(usual.channels))
         self.step_us = clock.step_us or max(round((options.step_s or usual.step_s or 1) * 1e6), 1)
         # For so long, all sensors may have nothing to say.
         self._hold_us = 0 if steady else int(clock.holds(usual.channels).min())
@@ -72,12 +70,12 @@ class Gatherer:
         finished = self._sampler.memory["finished_us"]
         finished[:] = max(finished[0], row_us)
 
-    def take(self, readings: Readings, now: float) -> Iterator[Stream]:
+    def take(self, readings: Arrivals, now: float) -> Iterator[Stream]:
         """Yield the whole rows among them. Any other readings wait for `due`."""
         for part in self._leaps.passed(readings):
             yield from self._take(part, now)
 
-    def _take(self, readings: Readings, now: float) -> Iterator[Stream]:
+    def _take(self, readings: Arrivals, now: float) -> Iterator[Stream]:
         times = microseconds(readings.time)
         self.zone = readings.time.tz and str(readings.time.tz)
         if not self._sampler.clock.step_us:
@@ -148,12 +146,13 @@ class Gatherer:
             self._sampler.forget(np.arange(len(self._usual.channels)))
             self._interrupted, self._read_us = True, self._row_us
 
-    def _reject(self, readings: Readings) -> None:
+    def _reject(self, readings: Arrivals) -> None:
         self._counts["malformed"] += len(readings)
         if self._steady and isinstance(readings, Samples):  # their earlier values no longer stand
             self._sampler.forget(readings.codes)
 
     def _tally(self, fates: Ints) -> None:
+        """A reading's fate is below 0 if it came late, 0 if it is a repeat, and else above."""
         self._counts.update(late=int((fates < 0).sum()), repeated=int((fates == 0).sum()))
 
     def _find_gaps(self, times_us: Ints) -> None:
@@ -188,10 +187,8 @@ class Gatherer:
 
     def _allow_for_jitter(self, codes: Ints) -> None:
         """A reading that comes a moment late falls in the next row, so the last one holds."""
-        clock, keys = (
-            self._sampler.clock,
-            [channel_key(self._usual.channels[k]) for k in set(codes)],
-        )
+        clock = self._sampler.clock
+        keys = [channel_key(self._usual.channels[k]) for k in set(codes)]
         if short := [key for key in keys if clock.hold_us.get(key, 0) < self.step_us]:
             holds = {**clock.hold_us, **dict.fromkeys(short, self.step_us)}
             self._sampler.clock = replace(clock, hold_us=holds, once=False)

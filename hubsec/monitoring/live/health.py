@@ -15,8 +15,13 @@ from hubsec.system.stream import Stream, as_index
 
 _log = logging.getLogger("hubsec")
 PROBLEMS = (
-    *("silent meter", "silent feed", "disconnected", "unusable messages", "behind"),
-    *("two sources", "model"),
+    "silent meter",
+    "silent feed",
+    "disconnected",
+    "unusable messages",
+    "behind",
+    "two sources",
+    "model",
 )
 SILENT_ROWS = 10
 _SILENT_S, _OVERDUE_ROWS = 10.0, 2  # or else for so long, and at least so many rows

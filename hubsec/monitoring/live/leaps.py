@@ -11,7 +11,7 @@ from hubsec.monitoring.live.readings import Samples
 from hubsec.support import DAY_S, Bools
 from hubsec.system.stream import Stream, microseconds
 
-Readings: TypeAlias = Stream | Samples
+Arrivals: TypeAlias = Stream | Samples
 _RISES, _RISES_IN_FUTURE = 1, 20  # later times that confirm a leap; and one to beyond tomorrow
 _MOST_HELD = 100_000
 
@@ -26,13 +26,13 @@ class Leaps:
     `front_us` is the latest time that has passed. `reject` is told of what never does.
     """
 
-    def __init__(self, step_us: int, leap_us: int, reject: Callable[[Readings], None]) -> None:
+    def __init__(self, step_us: int, leap_us: int, reject: Callable[[Arrivals], None]) -> None:
         self.front_us = NEVER
         self._step_us, self._leap_us, self._reject = step_us, leap_us, reject
-        self._held: list[Readings] = []
+        self._held: list[Arrivals] = []
         self._held_us, self._rises = NEVER, 0
 
-    def passed(self, readings: Readings) -> Iterator[Readings]:
+    def passed(self, readings: Arrivals) -> Iterator[Arrivals]:
         tomorrow_us = (time.time() + DAY_S) * 1e6
         while len(readings):
             times = microseconds(readings.time)
@@ -51,9 +51,11 @@ class Leaps:
             elif count := _leading(np.abs(times - self._held_us) < self._step_us / 2):
                 self._hold(readings[:count])
             elif times[0] < self._held_us:  # another sender is a little behind the first
-                self._hold(readings[: (count := 1)])
+                count = 1
+                self._hold(readings[:1])
             elif self._held_us < tomorrow_us < times[0] - self._leap_us:  # wilder still
-                self._reject(readings[: (count := 1)])
+                count = 1
+                self._reject(readings[:1])
             else:
                 self._rises += 1
                 self._held_us, count = int(times[0]), 1
@@ -62,7 +64,7 @@ class Leaps:
                     yield from self._confirmed()
             readings = readings[count:]
 
-    def _unremarkable(self, readings: Readings, tomorrow_us: float) -> int:
+    def _unremarkable(self, readings: Arrivals, tomorrow_us: float) -> int:
         """How many of the first readings are no leap."""
         times, front = microseconds(readings.time), self.front_us
         if front == NEVER:
@@ -74,7 +76,7 @@ class Leaps:
             times <= np.maximum.accumulate(np.append(front, times))[:-1] + self._leap_us
         )
 
-    def _hold(self, readings: Readings) -> None:
+    def _hold(self, readings: Arrivals) -> None:
         self._held.append(readings)
         if len(self._held) > _MOST_HELD:
             self._drop()
@@ -84,13 +86,13 @@ class Leaps:
             self._reject(readings)
         self._held = []
 
-    def _confirmed(self) -> Iterator[Readings]:
+    def _confirmed(self) -> Iterator[Arrivals]:
         held, self._held = self._held, []
         if held:
             self.front_us = max(self.front_us, self._held_us)
         yield from held
 
-    def rest(self) -> Iterator[Readings]:
+    def rest(self) -> Iterator[Arrivals]:
         """What is held when the feed ends."""
         if self._held_us > (time.time() + DAY_S) * 1e6 and self.front_us != NEVER:
             self._drop()

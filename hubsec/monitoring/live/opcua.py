@@ -110,10 +110,8 @@ class OpcUa(Feed):
         if last and stamp <= last:
             stamp = max(last, min(self._newest or last, datetime.now(UTC))) + _MOMENT
         # A wrong clock must not carry the node's later changes along with it.
-        if (
-            not self._newest
-            or stamp < max(self._newest + self._step, datetime.now(UTC)) + self._step
-        ):
+        now = datetime.now(UTC)
+        if not self._newest or stamp < max(self._newest + self._step, now) + self._step:
             self._latest[change.node], self._newest = stamp, max(stamp, self._newest or stamp)
         reading = {"time": stamp.isoformat(timespec="microseconds"), "value": change.value}
         return Message.of(json.dumps(reading), change.node, None)

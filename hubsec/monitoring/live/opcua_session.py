@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import os
-import threading
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -13,11 +12,12 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from hubsec.errors import HubsecWarning, InputError, choose, need, some
+from hubsec.monitoring.live.connection import Connection
 
 _log = logging.getLogger("hubsec")
 _SETTINGS = ("USERNAME", "PASSWORD", "CERT", "KEY", "SERVER_CERT", "POLICY")
 _POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss")
-_ANSWER_S, _CHECK_S, _RETRY_S = 4.0, 0.25, (0.25, 4.0)
+_ANSWER_S, _CHECK_S = 4.0, 0.25
 _PUBLISH_MS, _KEEP_ALIVES, _SESSION_MS = 200, 15, 30_000
 _QUEUED = 10_000  # changes of one node that the server is asked to keep between two publications
 _NODES_AT_ONCE = 500
@@ -48,17 +48,17 @@ def check_address(url: str) -> None:
         raise InputError(f'"{url}" is not of the form opc.tcp://host:4840/path')
 
 
-class Session:
+class Session(Connection):
     """Passes each change of a node to `receive`, with the node's name in the map.
 
-    `interrupt` is called when a connection ends. Until the first subscription a failure is final,
-    and is left in `refusal`. After it, `problem` says what is wrong while the thread tries again.
-    `confirmed` is the monotonic time at which the server last answered.
+    `interrupt` is called when a connection ends. `confirmed` is the monotonic time at which the
+    server last answered.
     """
 
     def __init__(
         self, url: str, receive: Callable[[str, Any], None], interrupt: Callable[[], None]
     ) -> None:
+        super().__init__()
         check_address(url)
         self._asyncua = need("asyncua", "opcua")
         # It logs tracebacks for what is reported here in one line.
@@ -68,10 +68,7 @@ class Session:
         self._receive, self._interrupt = receive, interrupt
         self._given = {key: os.environ.get(f"HUBSEC_OPCUA_{key}", "") for key in _SETTINGS}
         self._check_settings()
-        self.refusal: InputError | None = None
-        self.problem: str | None = None
         self.confirmed = time.monotonic()
-        self._ever_subscribed, self._stop = False, threading.Event()
 
     def _check_settings(self) -> None:
         given = self._given
@@ -104,35 +101,18 @@ class Session:
     def start(self, channels: Mapping[str, str], step_s: float) -> None:
         """Subscribe to these nodes, each of which is given with its channel."""
         self._channels, self._step_s = channels, step_s
-        self._stop.clear()
-        self._thread = threading.Thread(target=self._keep_connected, name="opcua", daemon=True)
-        self._thread.start()
-
-    def stop(self) -> None:
-        self._stop.set()
-        self._thread.join(_ANSWER_S)
+        self._start("opcua")
 
     def restart(self) -> None:
         """Subscribe anew, which gives every node's present value."""
         self._overrun = True
 
-    def _keep_connected(self) -> None:
-        pause = _RETRY_S[0]
-        while not self._stop.is_set():
-            self._subscribed = self._overrun = False
-            try:
-                asyncio.run(self._converse())
-            except (Exception, asyncio.CancelledError) as error:  # the watcher must hear of it
-                why = self._explained(error)
-                if not self._ever_subscribed:
-                    self.refusal = InputError(why)
-                    return
-                if self._subscribed:
-                    _log.warning("%s; reconnecting", why)
-                self.problem = why
-                self._interrupt()
-                pause = _RETRY_S[0] if self._subscribed else min(2 * pause, _RETRY_S[1])
-                self._stop.wait(pause)
+    def _converse(self) -> None:
+        self._overrun = False
+        asyncio.run(self._follow_server())
+
+    def _lost(self) -> None:
+        self._interrupt()
 
     def _explained(self, error: BaseException) -> str:
         if isinstance(error, InputError):
@@ -166,15 +146,14 @@ class Session:
                 raise InputError(text) from None
         return client
 
-    async def _converse(self) -> None:
-        """Run one connection until the feed is closed, or else raise why it ended."""
+    async def _follow_server(self) -> None:
         client, ua = await self._client(), self._asyncua.ua
         await client.connect()
         try:
             subscription = await self._subscribe(client)
             number, state = subscription.subscription_id, client.nodes.server_state
-            self._subscribed = self._ever_subscribed = True
-            self.confirmed, self.problem = time.monotonic(), None
+            self.confirmed = time.monotonic()
+            self._has_subscribed()
             while not self._stop.is_set():
                 asked = time.monotonic()
                 if (now := await state.read_value()) != ua.ServerState.Running:
@@ -241,7 +220,7 @@ class Session:
         self._receive(self._names[node.nodeid], change.monitored_item.Value)
 
     def status_change_notification(self, _: Any) -> None:
-        """asyncua expects this too. The checks in `_converse` find what it would tell."""
+        """asyncua expects this too. The checks in `_follow_server` find what it would tell."""
 
 
 def _by_content(path: str) -> Any:

@@ -37,10 +37,8 @@ class Ordering:
     ) -> None:
         """`counts` marks one reading of each message. Rows up to `done_us` are finished."""
         added = np.zeros(len(stamps), _READING)
-        for name, column in zip(
-            added.dtype.names or (), (stamps, codes, values, counts, now), strict=True
-        ):
-            added[name] = column
+        added["stamp"], added["code"], added["value"] = stamps, codes, values
+        added["counts"], added["came"] = counts, now
         self._waiting = np.concatenate([self._waiting, added])
         self._advanced[codes[stamps > np.maximum(self._newest[codes], done_us)]] = now
         np.maximum.at(self._newest, codes, stamps)

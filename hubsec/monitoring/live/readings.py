@@ -76,7 +76,8 @@ class FeedValues:
     def long(self, time: pd.DatetimeIndex, block: Block, names: list[str]) -> Samples:
         endings = self.value_columns(names)
         codes = self._tags(block, names, list(endings.values()))
-        self._counts.update(["other tags"] * int((codes < 0).all(axis=1).sum()))
+        if others := int((codes < 0).all(axis=1).sum()):
+            self._counts["other tags"] += others
         return self._samples(time, block, names, codes, list(endings), in_json=False)
 
     def single(self, time: pd.DatetimeIndex, block: Block, *, unstamped: bool) -> Samples:
@@ -158,7 +159,8 @@ class FeedValues:
         if comma or usual == ",":
             column.observe(block)
             proved = [mark for mark in ",." if mark in column.evidence]
-            column.point = proved[0] if proved else "," if self.separator == ";" else usual or ","
+            assumed = "," if self.separator == ";" else usual or ","
+            column.point = proved[0] if proved else assumed
         return column
 
     def _units(self, block: Block, index: int, beside: Sequence[int] = ()) -> np.ndarray:

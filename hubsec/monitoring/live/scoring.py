@@ -60,10 +60,11 @@ class Scoring:
         for row in np.flatnonzero(switched | new):
             verdict = alarms[row]
             name = ("alarm" if verdict.alarm else "clear") if switched[row] else "incident"
+            incident = so_far[row + 1] if verdict.alarm else so_far[row]  # a clear looks back
             yield {
                 "event": name,
                 "time": stream.time[row].isoformat(),
                 "alarm": int(verdict.alarm),
                 "score": verdict.score,
                 "suspects": list(verdict.suspects),
-            } | log.brief(so_far[row + verdict.alarm])  # a clear tells of the row before it
+            } | log.brief(incident)

@@ -56,7 +56,8 @@ def stored_after(path: Path, progress: WatchMemory) -> Iterator[None]:
     A kill in that moment is the only way for the block's events to be repeated.
     """
     target = path.resolve()
-    store(prepared := target.with_name(f".{target.name[:60]}.next"), progress)
+    prepared = target.with_name(f".{target.name[:60]}.next")
+    store(prepared, progress)
     try:
         with suppress(OSError):
             prepared.chmod(target.stat().st_mode)
@@ -83,10 +84,8 @@ def restore(path: Path, progress: WatchMemory) -> None:
     with read_state(path, scoring.detector, memory) as stored:
         progress.gatherer.resume(stored)
         progress.gatherer.go_on_from(scoring.row_us)
-        scoring.announced, scoring.last = (
-            bool(memory["latch"][HOLD_LEFT]),
-            memory["incident"].copy(),
-        )
+        scoring.announced = bool(memory["latch"][HOLD_LEFT])
+        scoring.last = memory["incident"].copy()
         if "counts" not in stored:  # it comes from `detect`
             return
         # Under an updated model the run starts afresh, but its alarm has yet to be cleared.

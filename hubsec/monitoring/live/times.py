@@ -147,9 +147,8 @@ class FeedTimes:
         # The tags of one scan share a time, or nearly so, and that is no step back.
         scan_us = min((self._usual.step_s or 0) * 1e6, stamps.HOUR) / 2 if self.by_tag else -1
         for row in np.flatnonzero(summer != winter):
-            if summer[row] + scan_us < max(
-                self.latest_us, summer[:row].max(initial=stamps.INVALID)
-            ):
+            passed_us = max(self.latest_us, summer[:row].max(initial=stamps.INVALID))
+            if summer[row] + scan_us < passed_us:
                 summer[row] = winter[row]
         self.latest_us = max(self.latest_us, int(summer.max()))
         return np.asarray(summer)

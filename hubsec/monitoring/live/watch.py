@@ -197,7 +197,8 @@ class Watcher:
             self._parser = self._new_parser(usual)
             self._parser.resume(parsed, self._scoring.row_us)
         how = "the run goes on" if same_fit else "the run starts afresh from the next row"
-        _log.info("%s", text := f"{self._file.path} has been taken up, and {how}")
+        text = f"{self._file.path} has been taken up, and {how}"
+        _log.info("%s", text)
         self._health.standing.pop("model", None)
         self._reloads += 1
         return self._reported([Report("model", True, text)])

@@ -67,10 +67,8 @@ class Score:
         problem, found = self._investment.problem, self._evaluation
         run = dict(zip(("cost", *operation.FIGURES), found.operation.sum(axis=1).T, strict=True))
         shortfall = self._of_events("shortfall_cost").sum(axis=(1, 2))
-        index, chances = (
-            self._of_events("resilience_index"),
-            [d.probability for d in problem.terms.disruptions],
-        )
+        index = self._of_events("resilience_index")
+        chances = [d.probability for d in problem.terms.disruptions]
         sizes = problem.parameters(found.plan)
         green = (
             u.capacity * sizes @ problem.factor((u.name, "size"), {})

@@ -96,10 +96,8 @@ class Hardening:
 def targets_of(design: Design) -> list[Target]:
     """The representative days and the outages, even if the design was sized on the whole year."""
     planning, made = design.planning, Periods(design.case)
-    periods, discount_factor = (
-        made.typical(economics.operating_years(planning)),
-        economics.discount_factor(planning),
-    )
+    periods = made.typical(economics.operating_years(planning))
+    discount_factor = economics.discount_factor(planning)
     peaks = {
         key: (design.peaks.get(key, 0.0), price * float(discount_factor[years].sum()))
         for key, (years, price) in peak_prices(planning, periods).items()

@@ -91,10 +91,8 @@ class Scheduler:
         stated = formulation.declare(model, self.window, exclusive=False)
         self._program = Program(model)
         self._numbers = Numbers(stated, self._program)
-        self._reader, self._solver = (
-            formulation.SolutionReader(self._numbers, self.window),
-            HighsSolver(self._program),
-        )
+        self._reader = formulation.SolutionReader(self._numbers, self.window)
+        self._solver = HighsSolver(self._program)
         columns = self._numbers.columns
         self._exchange = np.array(
             [[columns[f"{g.bus} {way}", "flow"] for way in WAYS] for g in members]

@@ -120,10 +120,8 @@ class Design:
 
         Payback and profitability set the extra investment against the yearly costs saved.
         """
-        discount_factor, amounts = (
-            economics.discount_factor(self.planning),
-            np.array([_energies(p) for p in self.schedules]),
-        )
+        discount_factor = economics.discount_factor(self.planning)
+        amounts = np.array([_energies(p) for p in self.schedules])
         served, wanted, lost, lole, supplied, renewable = (
             self._by_year(list(c)) for c in amounts.T
         )

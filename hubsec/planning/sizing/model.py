@@ -65,10 +65,8 @@ def peak_prices(planning: Planning, periods: Sequence[Period]) -> dict[Key, tupl
                 first.setdefault(peak_key(period, step), (period, step))
     prices = {}
     for key, (period, step) in first.items():
-        rate, year = (
-            planning.demand_charge.per_kw_month[period.tariff[step] - 1],
-            months[period.years],
-        )
+        rate = planning.demand_charge.per_kw_month[period.tariff[step] - 1]
+        year = months[period.years]
         prices[key] = (
             period.years,
             rate * KILO * 12 * year[period.seasons[step]] / sum(year.values()),
@@ -231,10 +229,8 @@ class SizingModel:
 
         Ageing and growth stand in the matrix, so the sizes and the loss limit are scaled instead.
         """
-        planning, later = (
-            self.planning,
-            middle_of(periods[0].years) - middle_of(self.periods[0].years),
-        )
+        planning = self.planning
+        later = middle_of(periods[0].years) - middle_of(self.periods[0].years)
         for numbers, period in zip(self.numbers, periods, strict=True):
             formulation.load(numbers, period.network)
         kept = {

@@ -160,10 +160,8 @@ class Periods:
     def whole(self, groups: Sequence[range]) -> list[Period]:
         """For each group of years, the whole timeline in its order, and the outages."""
         network = self.network
-        count, seasons = (
-            YEAR_DAYS * self._per_day / network.steps,
-            list(network.time.strftime("%Y-%m")),
-        )
+        count = YEAR_DAYS * self._per_day / network.steps
+        seasons = list(network.time.strftime("%Y-%m"))
         year = network, count, seasons, month_shares(network.time, network.step_h), self._tariff
         return [period for years in groups for period in self._in(years, [year])]
 

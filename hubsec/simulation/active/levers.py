@@ -160,10 +160,8 @@ class Levers:
         Its heat and its total efficiency stay as they are.
         """
         wiring = self.wiring
-        injected, direct = (
-            np.zeros((len(self.device), rows)),
-            np.zeros((len(self.device), len(wiring.meters))),
-        )
+        injected = np.zeros((len(self.device), rows))
+        direct = np.zeros((len(self.device), len(wiring.meters)))
         for lever, index in list(enumerate(self.device.tolist()))[self._first_moved :]:
             if isinstance(unit := self._parts[index], Unit):
                 _, fuel, power = unit.ports

@@ -52,10 +52,8 @@ class ActivePlant(ImperfectPlant):
         step_s = self.clock.per_step * self.clock.sample_s
         if active.settle_s + active.hold_s > step_s:
             raise InputError(f"active: settle_s and hold_s must fit in a step of {step_s:g} s")
-        self.active, self.levers = (
-            active,
-            Levers(nominal.wiring, movable_devices(case, active), active),
-        )
+        self.active = active
+        self.levers = Levers(nominal.wiring, movable_devices(case, active), active)
         self.probes = self.levers.probes
         self._steps: dict[int, ProbedStep] = {}
 

@@ -33,10 +33,8 @@ class ProbedStep:
     ) -> None:
         self.day, self.point, self._levers = day, point, levers
         self._candidates, clock = Candidates(levers, active, day, point, plan, row), day.clock
-        self._hold, self._settle = (
-            max(clock.samples(active.hold_s), 1),
-            clock.samples(active.settle_s),
-        )
+        self._hold = max(clock.samples(active.hold_s), 1)
+        self._settle = clock.samples(active.settle_s)
         shape = clock.per_step // self._hold + 1, len(levers.device)
         self._secrets = 2 * rng.integers(2, size=shape, dtype=np.int8) - 1
         hourly = plan.arrays.units[row] @ [unit.cost[row] for unit in plan.network.units]

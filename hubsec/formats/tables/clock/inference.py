@@ -92,7 +92,8 @@ def _phased(
         return kept
     # A scan that lasts longer than the grace goes to the row after it.
     most = int(MOST_GRACE * step)
-    end -= step * (end > most)
+    if end > most:
+        end -= step
     margin = min(pause // 2, step if len(scanned) == len(paces) else step - pause)
     once = all(pace.polled and abs((pace.scan_us or 0) / step - 1) < 0.02 for pace in paces)
     return CommonClock(step, origin, min(end + margin, most), once=once)
@@ -143,7 +144,8 @@ def _holds(
     for name, pace in paces.items():
         stamps, values, key = pace.stamps_us, tracks[name].values, channel_key(name)
         if len(stamps) < 2:
-            lone += [key] * len(stamps)
+            if len(stamps):
+                lone.append(key)
             continue
         if clock.step_us:
             quiet = np.maximum(np.diff(clock.ticks(stamps)) - clock.step_us, 0)

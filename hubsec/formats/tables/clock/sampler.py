@@ -158,9 +158,11 @@ class SampleAndHold:
             return ticks
         limited = self._holds[self._holds < FOREVER]
         reach = int(limited.max()) // step if len(limited) else _LONGEST_SILENCE
-        if resumed := bool(finished[0] != NEVER and not was_open):
+        resumed = bool(finished[0] != NEVER and not was_open)
+        if resumed:  # count from the last finished row, which is dropped again below
             ticks = np.append(ticks[0] - max((ticks[0] - finished[0]) // step, 1) * step, ticks)
         counts = np.append(np.minimum(np.diff(ticks) // step, reach + 1), 1)
         check_size(int(counts.sum()), len(self.channels), self._most_cells)
         within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-        return np.asarray(np.repeat(ticks, counts) + within * step)[int(resumed) :]
+        times = np.asarray(np.repeat(ticks, counts) + within * step)
+        return times[1:] if resumed else times

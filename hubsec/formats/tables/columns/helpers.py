@@ -52,11 +52,8 @@ def is_helper(name: str, position: int, head: Floats) -> bool:
     if not len(head := head[np.isfinite(head)]):
         return False
     if len(name) < 40 and _TIME_COPY.fullmatch(name):
-        return (
-            bool(head.min() > 25_000 or (np.diff(head) >= 0).mean() > 0.9)
-            if len(head) > 1
-            else False
-        )
+        # Day numbers and Unix times are large, and elapsed times rise.
+        return len(head) > 1 and bool(head.min() > 25_000 or (np.diff(head) >= 0).mean() > 0.9)
     if _COUNTER.fullmatch(name) or _ROW_NUMBER.fullmatch(name):
         steps = np.diff(head)
         if len(steps) > 1 and max((steps == 1).mean(), (steps == -1).mean()) > 0.8:

@@ -58,7 +58,9 @@ class Label:
         if attack is None and normal is None:
             meanings = _inferred(name, codes, known)
         else:
-            other = np.nan if attack and normal else 0.0 if attack else 1.0
+            other = 0.0 if attack else 1.0  # what all values mean that are not named
+            if attack and normal:
+                other = np.nan
             meanings = dict.fromkeys(known, other)
             for given, meaning in ((attack, 1.0), (normal, 0.0)):
                 meanings |= {code: meaning for code in known if given and _same(code, given)}

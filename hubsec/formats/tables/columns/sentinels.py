@@ -109,6 +109,7 @@ def _recurs_apart(value: float, column: Floats) -> bool:
 
 
 def _stands_out(code: float, count: int, others: Floats, low: float, high: float) -> bool:
+    """Whether a code is no reading, beside `others` that range from `low` to `high`."""
     if low > high:  # nothing else has been seen
         return code not in _DOUBTFUL
     if code > 0:

@@ -160,7 +160,8 @@ class Column:
     def _observe_gaps(self, filled: Bools) -> None:
         self.filled += int(np.count_nonzero(filled))
         self.runs += int(np.count_nonzero(filled[1:] & ~filled[:-1]))
-        self.runs += bool(filled[0] and not self._ends_filled)
+        if filled[0] and not self._ends_filled:
+            self.runs += 1
         self._ends_filled = bool(filled[-1])
 
     def _observe_marks(self, lines: Ints, text: Any, digits: Any) -> Bools:

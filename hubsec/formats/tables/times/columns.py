@@ -117,8 +117,8 @@ class TimeColumns:
                 total += np.where(real, hours * 3600 + minutes * 60 + seconds, np.nan)
             elif role == "fraction":
                 total += (number * _LENGTHS_S[role]).round()
+            elif role == "period":
+                total += (number - 1) * self.period_s
             else:
-                total += (
-                    (number - 1) * self.period_s if role == "period" else number * _LENGTHS_S[role]
-                )
+                total += number * _LENGTHS_S[role]
         return np.where(total <= 2 * 86400, total, np.nan)

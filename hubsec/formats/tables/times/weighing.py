@@ -227,13 +227,13 @@ class Head:
 
     def _text(self, columns: dict[str, int]) -> TimeColumns:
         last = columns.get("clock", columns["date"])
+        # "10:00-11:00" is an interval or an offset. An interval's end moves, or its length is even.
         ranges = [_RANGE.search(cell) for cell in self.cells(last)]
         minutes = [[int(part) for part in found.groups()] for found in ranges if found]
         lengths = [(c * 60 + d - a * 60 - b) % 1440 for a, b, c, d in minutes]
         moves = len({(c, d) for _, _, c, d in minutes}) > 2
-        brief = "clock" in columns or len(set(lengths)) == 1 < len(
-            {m[0] * 60 + m[1] for m in minutes}
-        )
+        starts = {hour * 60 + minute for hour, minute, _, _ in minutes}
+        brief = "clock" in columns or (len(set(lengths)) == 1 and len(starts) > 1)
         ranged = bool(lengths) and (moves or (brief and 0 < np.median(lengths) <= 120))
         name = " ".join(self.names[c] for c in columns.values())
         utc = bool(_UTC_NAME.search(name)) and not re.search(r"(?i)[-+] ?\d|bst|local", name)
@@ -319,17 +319,15 @@ class Head:
         if column in daily.columns.values() or TAG_NAME.match(name) or is_identifier_name(name):
             return 0
         counts = seen in ({*range(len(seen))}, {*range(1, len(seen) + 1)})
-        again = len(self._values(column)) > 1.2 * len(seen) or TIME_NAME.search(
-            name
-        )  # no row number
+        # A row number counts too, but never comes round again.
+        again = len(self._values(column)) > 1.2 * len(seen) or TIME_NAME.search(name)
         return len(seen) if counts and again and len(seen) in (24, 48, 96) else 0
 
     def number_time(self, column: int, chosen: bool) -> TimeColumns | None:
         name = self.names[column]
         named = chosen or TIME_NAME.search(name)
-        if not (named or column == 0) or len(seen := self._values(column)) < max(
-            len(self._rows) / 2, 1
-        ):
+        seen = self._values(column) if named or column == 0 else []
+        if len(seen) < max(len(self._rows) / 2, 1):
             return None
         unit = stamps.numeric_unit(name, float(np.median(seen)))
         rising = seen == sorted(seen) and seen[0] < seen[-1]

@@ -1,6 +1,6 @@
 """Time zones: their abbreviations, and placing local times around the clock changes."""
 
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import cache
 from zoneinfo import ZoneInfo
 
@@ -45,9 +45,8 @@ def offsets_h(zone: str | None) -> dict[str, float]:
     known = {name: float(h) for h, names in _ABBREVIATIONS.items() for name in names.split()}
     for month in (1, 7) if zone else ():
         moment = datetime(2024, month, 15, tzinfo=ZoneInfo(zone or "UTC"))
-        known[(moment.tzname() or "utc").lower()] = float(moment.strftime("%z")[:3]) + (
-            float(moment.strftime("%z")[0] + moment.strftime("%z")[3:5]) / 60
-        )
+        offset = moment.utcoffset() or timedelta(0)
+        known[(moment.tzname() or "utc").lower()] = offset / timedelta(hours=1)
     return known
 
 

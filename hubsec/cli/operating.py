@@ -86,9 +86,8 @@ def dispatch(
     json: options.Json = False,
 ) -> None:
     """Find the cheapest way to run a case."""
-    if (method != Method.highs) + bool(uncertainty) + (
-        window_h is not None or bool(lookahead_h)
-    ) > 1:
+    rolling = window_h is not None or bool(lookahead_h)
+    if [method != Method.highs, bool(uncertainty), rolling].count(True) > 1:
         raise InputError("choose one of --method salp, --uncertainty and --window-h")
     settings = hubsec.Solver(name=solver, gap=gap, time_limit_s=time_limit_s)
     loaded = hubsec.load_case(case, dc_model=dc_model and dc_model.value)  # type: ignore[arg-type]

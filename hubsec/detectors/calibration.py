@@ -70,7 +70,8 @@ def latch(scores: Floats, threshold: float, state: Ints) -> Bools:
             state[HOLD_LEFT] = min(max(state[_RUN] - 1, SHORTEST_HOLD), LONGEST_HOLD) + 1
         elif state[HOLD_LEFT] > 0:
             state[HOLD_LEFT] -= 1
-        state[_RUN] *= state[HOLD_LEFT] > 0
+        if not state[HOLD_LEFT]:
+            state[_RUN] = 0
         alarms[t] = state[HOLD_LEFT] > 0
     return alarms
 

@@ -355,7 +355,8 @@ class Detector:
             The model file.
         """
         with read_archive(path, "model") as stored:
-            kind = _class_named(name := stored["detector"])
+            name = stored["detector"]
+            kind = _class_named(name)
             if kind is None:
                 raise InputError(
                     f'holds a "{name}" detector, whose class is not loaded; import it first, or '

@@ -241,10 +241,8 @@ class GridModel:
             rest = (PhysicsModel if physical else LearnedModel).restore(stored["rest"])
         blocks = 1 + (rest.norms.width // len(rest.channels) if rest else 0)
         names = grid.channels.names
-        if channels[: len(names)] != names or {*channels} != {
-            *names,
-            *(rest.channels if rest else ()),
-        }:
+        watched = {*names, *(rest.channels if rest else ())}
+        if channels[: len(names)] != names or set(channels) != watched:
             raise ValueError("the model's channels do not fit")
         return cls(
             channels,

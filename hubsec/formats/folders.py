@@ -55,7 +55,8 @@ def writing_folder(
 
 def _check_room(target: Path, names: Sequence[str], replaceable: Mapping[str, str]) -> None:
     for name in names:
-        check_writable(path := target / name)
+        path = target / name
+        check_writable(path)
         if os.path.lexists(path) and not (
             path.is_file() and name in replaceable and replaceable[name] == checksum(path)
         ):

@@ -88,7 +88,8 @@ def _plain_swarm(
         swarm[:leaders] = food + np.where(c3 < 0.5, steps, -steps)
         for follower in range(leaders, len(swarm)):  # Eq. 51
             swarm[follower] = (swarm[follower] + swarm[follower - 1]) / 2
-        values = evaluate(swarm := np.clip(swarm, low, high))
+        swarm = np.clip(swarm, low, high)
+        values = evaluate(swarm)
         if values.min() < record:
             food, record = swarm[values.argmin()].copy(), float(values.min())
         history[done] = record

@@ -26,7 +26,8 @@ def shown(value: Any) -> str:
         return f"{int(value):,}"
     if not isinstance(value, Real):
         return str(value)
-    size = abs(number := float(value))
+    number = float(value)
+    size = abs(number)
     digits = 0 if size >= 100 else 1 if size >= 10 else 3
     return f"{round(number, digits) + 0.0:,.{digits}f}"
 

@@ -79,7 +79,8 @@ def _rounds(page: Page, hardening: Hardening) -> None:
         "Each round doubles the encryption of the units disrupted in the one before. Costs are "
         f"present costs. Round {hardening.best_iteration} is the cheapest.",
     )
-    page.table(rounds := hardening.rounds())
+    rounds = hardening.rounds()
+    page.table(rounds)
     extra = (rounds["total_cost"] - hardening.sizing.design.present_cost) / 1000
     rows = rounds.assign(extra=extra, name=rounds["iteration"].map("round {}".format))
     label = "damage and encryption (thousands)"

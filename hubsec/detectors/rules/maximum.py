@@ -64,7 +64,8 @@ class Maximum(Detector):
         memory, first = leaders.start(), calls.ends[-1] - len(training._held_out)
         for run in training.clean(purpose):
             for evidence in run:
-                levels = calls.held_out_levels(np.arange(first, first := first + len(evidence)))
+                levels = calls.held_out_levels(np.arange(first, first + len(evidence)))
+                first += len(evidence)
                 found.append(self._score_shares(leaders.inputs(evidence, memory) / levels))
         return np.concatenate(found, dtype=float)
 

@@ -122,7 +122,7 @@ def _signatures(training: Training) -> Iterator[Floats]:
     """Yield the unit vector along which each attack on named meters moves the residuals."""
     attacks = {each.model_dump_json(): each for each in training.attacks if _names_its_meters(each)}
     rng = generator(training.seed, "signatures")
-    places = [Response(training, _ROWS, rng) for _ in range(_PLACES * bool(attacks))]
+    places = [Response(training, _ROWS, rng) for _ in range(_PLACES if attacks else 0)]
     for attack in attacks.values():
         total = np.zeros(places[0].honest.shape[1])
         for place in places:

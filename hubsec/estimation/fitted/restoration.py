@@ -40,7 +40,7 @@ class Restorer:
     def _bar(self) -> float:
         """The size of a fading sum, in its own deviations, that convicts a meter."""
         steady = math.sqrt((1 + _FADE) / (1 - _FADE))  # for a residual of 1 in each row
-        return _CONVICTING + _FURTHER * steady * bool(self.distrusted.any())
+        return _CONVICTING + _FURTHER * steady if self.distrusted.any() else _CONVICTING
 
     def distrust(self, meters: Bools) -> None:
         """Leave out these meters, and no others."""

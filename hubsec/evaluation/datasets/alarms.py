@@ -195,7 +195,8 @@ class UserAlarms:
                         if suspects is not None and "suspect" in table.columns:
                             suspects[places] = _suspects(table, block, meters)
             if not given.all():
-                owner = int(np.searchsorted(starts, first := given.argmin(), side="right")) - 1
+                first = given.argmin()
+                owner = int(np.searchsorted(starts, first, side="right")) - 1
                 raise _missing(names[owner], first - starts[owner], int((~given).sum()), column)
         return Answers(values, suspects)
 

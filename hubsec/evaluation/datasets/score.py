@@ -128,7 +128,8 @@ def score_dataset(
         raise InputError("give --threshold or --false-alarms, not both")
     if threshold is not None and not (isinstance(threshold, Real) and math.isfinite(threshold)):
         raise InputError(f"threshold is {threshold}, but must be a finite number")
-    manifest = read_manifest(folder := Path(folder))
+    folder = Path(folder)
+    manifest = read_manifest(folder)
     rate = manifest.false_alarms_per_day if false_alarms is None else per_day(false_alarms)
     meters = read_checked(folder, manifest, "network/meters.parquet")["meter"].tolist()
     episodes = read_checked(folder, manifest, f"{labels_folder(split)}/episodes.parquet")

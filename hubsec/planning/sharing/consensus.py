@@ -110,5 +110,7 @@ def under_jamming(
         spell = min(rng.exponential(mean), limit_s - passed)
         if not jammed and clear + spell >= needed_s:
             return needed_s, passed + needed_s - clear
-        clear, passed, jammed = clear + spell * (not jammed), passed + spell, not jammed
+        if not jammed:
+            clear += spell
+        passed, jammed = passed + spell, not jammed
     return clear, passed

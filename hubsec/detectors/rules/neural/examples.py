@@ -68,9 +68,8 @@ def attacked_meters(training: Training, reader: InputReader, episodes: int) -> A
             guilty = hit[unusual.meters] & active[rows]
             # A bystander matters only in rows where there is a falsified meter to tell it from.
             beside = np.isin(rows, rows[guilty]) & ~guilty & (rng.random(len(rows)) < 0.1)
-            over = (
-                rows > np.flatnonzero(active).max(initial=len(active) * (not active.any())) + _GRACE
-            )
+            last = np.flatnonzero(active)[-1] if active.any() else len(active)
+            over = rows > last + _GRACE
             found.append([features[kept & each] for each in (guilty, beside, over)])
     return Attacked(*map(np.concatenate, zip(*found, strict=True)))
 

@@ -105,7 +105,9 @@ def ramp_per_h(
     )
     before = row.optional("p_init")
     opening = [] if before is None else [before * size / row.size("p_nom")]
-    steps = -np.diff([*opening, *available]), np.diff([*opening, *lowest]) * (not committable)
+    steps = [-np.diff([*opening, *available])]
+    if not committable:  # or else it could stop
+        steps.append(np.diff([*opening, *lowest]))
     if max(each.max(initial=0.0) for each in steps) > up * size * (1 + 1e-9):
         refuse("a ramp limit beside a p_min_pu or p_max_pu that closes in faster than it")
     return up * size / model.step_h

@@ -1,6 +1,7 @@
 """Numbers and tables as text, the same on a page and in a terminal."""
 
 import math
+import re
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -13,7 +14,8 @@ def heading(name: str) -> str:
     """A column's name in words that can wrap, as in "mean delay (s)"."""
     stem, _, last = name.rpartition("_")
     with_unit = stem and last in _UNITS and not stem.endswith("_per")
-    return (f"{stem} ({_UNITS[last]})" if with_unit else name).replace("_", " ")
+    words = (f"{stem} ({_UNITS[last]})" if with_unit else name).replace("_", " ")
+    return re.sub(r"\bf score\b", "F-score", words)
 
 
 def shown(value: Any) -> str:

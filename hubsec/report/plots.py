@@ -23,10 +23,12 @@ from hubsec.report.style import (
 from hubsec.support import Bools, Floats
 
 _HOURS = "time since the start (h)"
+_LETTERS_ACROSS = 80  # that fit side by side above a heat map
 
 
 def _line(k: int) -> dict[str, Any]:
-    return {"color": COLOURS[k % len(COLOURS)], "linestyle": DASHES[k % len(DASHES)]}
+    turn, colour = divmod(k, len(COLOURS))  # a colour that comes again has other dashes
+    return {"color": COLOURS[colour], "linestyle": DASHES[(k + turn) % len(DASHES)]}
 
 
 def _edges(hours: Any) -> Floats:
@@ -155,13 +157,17 @@ def bars(table: pd.DataFrame, value: str, across: str, label: str, by: str | Non
 def heat_map(table: pd.DataFrame, value: str, label: str) -> Figure:
     """Attacks by detectors, for a value from 0 to 1."""
     wide = table.pivot_table(value, ["attack", "strength"], "detector", sort=False)
-    figure, (panel,) = panels(1, height=1.0 + 0.22 * len(wide))
+    longest = max(len(str(name)) for name in wide.columns)
+    crowded = longest * wide.shape[1] > _LETTERS_ACROSS
+    figure, (panel,) = panels(1, height=1.0 + 0.22 * len(wide) + (0.08 * longest if crowded else 0))
     figure.colorbar(
         panel.imshow(wide, cmap="Blues", vmin=0, vmax=1, aspect="auto"), label=label, aspect=40
     )
     panel.set_xticks(range(wide.shape[1]), wide.columns)
     panel.set_yticks(range(len(wide)), [f"{attack}, {strength}" for attack, strength in wide.index])
     panel.xaxis.tick_top()
+    if crowded:
+        panel.set_xticklabels(wide.columns, rotation=45, ha="left", rotation_mode="anchor")
     panel.grid(False)
     for (row, column), figure_value in np.ndenumerate(wide.to_numpy()):
         colour = "white" if figure_value > 0.6 else "black"

@@ -138,7 +138,8 @@ def bursts(table: pd.DataFrame) -> Figure:
 def bars(table: pd.DataFrame, value: str, across: str, label: str, by: str | None = None) -> Figure:
     """Horizontal bars of `value`, with its interval if it has one; a panel for each `by`."""
     groups = list(table.groupby(by, sort=False)) if by else [("", table)]
-    figure, axes = panels(len(groups), 3, 0.9 + 0.24 * table[across].nunique())
+    columns = 2 if len(groups) == 4 else 3
+    figure, axes = panels(len(groups), columns, 0.9 + 0.24 * table[across].nunique())
     for panel, (title, rows) in zip(axes, groups, strict=True):
         errors = None
         if f"{value}_low" in rows:

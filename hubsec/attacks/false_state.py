@@ -13,13 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import null_space
 
 from hubsec.attacks import vectors
 from hubsec.attacks.attack import Attack
 from hubsec.errors import InputError
 from hubsec.estimation.grid.equations import AcEquations, DcEquations, MeasurementEquations
 from hubsec.estimation.grid.wls import GridEstimator
+from hubsec.optimize.decompositions import least_norm_solution, null_space, pseudo_inverse
 from hubsec.support import Bools, Floats, Ints
 from hubsec.system.ac_meters import AcMeters
 
@@ -131,12 +131,12 @@ class FalseState:
             in_deviations = block[shown] / (self._factor * self._deviation)[meters, None]
             free = null_space(block[pinned], rcond=1e-9) if pinned.any() else np.eye(len(states))
             # The least change in all readings that moves the target.
-            direction = free @ np.linalg.lstsq(in_deviations @ free, (meters == target) * 1.0)[0]
+            direction = free @ least_norm_solution(in_deviations @ free, (meters == target) * 1.0)
             change = in_deviations @ direction
             largest = np.abs(change).max(initial=0.0)
             if change[meters == target].sum() > max(_LEAST_EFFECT * largest, 1e-9):
                 peak = change / largest * self._deviation[meters]
-                correction = np.linalg.pinv(block[pinned], rcond=1e-9)
+                correction = pseudo_inverse(block[pinned], rcond=1e-9)
                 return _Region(
                     states,
                     direction / largest,

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.linalg import null_space, qr
+from scipy.linalg import qr
 
 from hubsec.defence.parity import parity_equations
 from hubsec.defence.sparsest import OutOfTimeError, SparsestSearch, members
+from hubsec.optimize.decompositions import null_space
 from hubsec.support import Bools, Floats, track
 from hubsec.system.meters import Meters
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hubsec.estimation.state_space import StateSpace
+from hubsec.optimize.decompositions import eigh
 from hubsec.optimize.lanes import padded_rows
 from hubsec.optimize.packed import Packed, packed
 from hubsec.support import Floats, Ints
@@ -59,7 +60,7 @@ def gains(
     explained = regime.observation @ cross  # H P H'
     model_variance = np.maximum(np.diagonal(explained, axis1=1, axis2=2), 0.0)
     total = np.sqrt(model_variance + deviation**2)[:, None]  # D
-    values, vectors = np.linalg.eigh((explained + np.diag(deviation**2)) / (total * total.mT))
+    values, vectors = eigh((explained + np.diag(deviation**2)) / (total * total.mT))
     whiten = (vectors / np.sqrt(np.maximum(values, 1e-14))[:, None]) @ vectors.mT
     directions = np.hstack([whiten, (regime.events @ regime.observation.T / total) @ whiten])
     lengths = np.linalg.norm(directions, axis=2)

@@ -4,12 +4,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hubsec.errors import InputError
+from hubsec.optimize.decompositions import eigh
 from hubsec.support import Floats
 
 
 def symmetric_root(covariance: Floats) -> Floats:
     """The square root that, unlike Cholesky's, does not depend on the order of the factors."""
-    values, vectors = np.linalg.eigh(covariance)
+    values, vectors = eigh(covariance)
     return np.asarray((vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hubsec.detectors.calibration import Calibration, latch
+from hubsec.optimize.decompositions import eigh
 from hubsec.support import Bools, Floats
 from hubsec.system.stream import Stream
 
@@ -29,7 +30,7 @@ def _mahalanobis(history: Floats) -> Scorer:
 def _pca(history: Floats) -> Scorer:
     """The squared prediction error. With one channel, no component is kept."""
     mean = history.mean(axis=0)
-    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(history.T)))
+    variances, axes = eigh(np.atleast_2d(np.cov(history.T)))
     minor = axes[:, : max(int((variances.cumsum() <= (1 - _EXPLAINED) * variances.sum()).sum()), 1)]
     return lambda rows: np.asarray((((rows - mean) @ minor) ** 2).sum(axis=1))
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.linalg import null_space, orth
 
 from hubsec.errors import InputError, suggest
+from hubsec.optimize.decompositions import column_space, null_space
 from hubsec.optimize.sparse import Matrix, dense
 from hubsec.support import Bools, Floats
 
@@ -94,5 +94,5 @@ class Meters:
             fixed = np.vstack([dense(balance), dense(readout[own & ~held])])
             changes = readout @ null_space(fixed, rcond=1e-10) * (own & held)[:, None]
             changes[np.abs(changes) < 1e-9] = 0.0
-            self._bases[key] = orth(changes, rcond=1e-8) if changes.any() else changes[:, :0]
+            self._bases[key] = column_space(changes, 1e-8) if changes.any() else changes[:, :0]
         return self._bases[key]

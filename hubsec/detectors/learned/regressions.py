@@ -8,6 +8,7 @@ from hubsec.detectors.learned.selection import RIDGE, SIZE
 from hubsec.detectors.learned.terms import BLOCKS, EARLIER, Scaling, decimals_of
 from hubsec.formats.archive import shaped
 from hubsec.optimize.compiling import compiled
+from hubsec.optimize.decompositions import least_norm_solution
 from hubsec.support import Bools, Floats, Ints
 
 _OUTLYING = 8.0  # deviations, beyond which a row's weight in a fit falls
@@ -62,7 +63,7 @@ def _row_weights(columns: Floats) -> Floats:
     for _ in range(2 if len(columns) else 0):
         weighed = columns * weights[:, None]
         moments = weighed.T @ weighed / len(columns) + RIDGE * np.eye(columns.shape[1])
-        fitted = columns[:, :-1] @ np.linalg.lstsq(moments[:-1, :-1], moments[:-1, -1])[0]
+        fitted = columns[:, :-1] @ least_norm_solution(moments[:-1, :-1], moments[:-1, -1])
         errors = np.abs(columns[:, -1] - fitted)
         if (deviation := robust_deviation(errors)) ** 2 <= RIDGE:
             break

@@ -19,6 +19,7 @@ from hubsec.detectors.rules.statistical import ChiSquare, Glr
 from hubsec.detectors.training import WARM_UP, Training
 from hubsec.detectors.windows import Detail
 from hubsec.formats.archive import shaped
+from hubsec.optimize.decompositions import svd
 from hubsec.support import Floats, Memory, generator
 from hubsec.system.definition import Definition
 
@@ -68,7 +69,7 @@ class Signatures(Detector):
         if not directions:
             return
         if len(directions) > 1:  # an attacker who evades each of them must still move along this
-            directions.append(np.linalg.svd(np.array(directions), full_matrices=False)[2][0])
+            directions.append(svd(np.array(directions))[2][0])
         filters, along, plain = np.column_stack(directions), [], []
         for run in training.clean("signatures"):
             for piece in run:

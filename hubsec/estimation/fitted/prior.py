@@ -10,6 +10,7 @@ import numpy as np
 
 from hubsec.estimation.fitted.curves import KNOTS
 from hubsec.estimation.fitted.equations import Bend, Equation
+from hubsec.optimize.decompositions import svd
 from hubsec.support import Floats
 
 _GAIN = 0.02  # of a meter
@@ -40,7 +41,7 @@ class Term:
 
     def root(self) -> Floats:
         """Knots by the fewest columns that give the same covariance."""
-        vectors, sizes, _ = np.linalg.svd(np.column_stack(self.shapes), full_matrices=False)
+        vectors, sizes, _ = svd(np.column_stack(self.shapes))
         return np.asarray((vectors * sizes)[:, sizes > 1e-5 * sizes[0]])
 
 

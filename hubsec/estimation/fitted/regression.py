@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import eigh
 
 from hubsec.estimation.fitted.blocks import Blocks
 from hubsec.estimation.fitted.curves import KNOTS, Curves, knot_weights, signals_of
 from hubsec.estimation.fitted.equations import Equation
 from hubsec.estimation.fitted.prior import Prior, Term
+from hubsec.optimize.decompositions import eigh, generalised_eigh
 from hubsec.support import Floats, generator
 
 FOLDS = 5
@@ -52,11 +52,11 @@ class _Problem:
         data, noise = ((each.T * weight) @ each for each in (self.table, self.noise))
         identity = np.eye(len(data) - 1)
         total = data[1:, 1:] + identity
-        shares, directions = eigh(noise[1:, 1:], total)
+        shares, directions = generalised_eigh(noise[1:, 1:], total)
         taught = directions[:, shares < _MOSTLY_NOISE]
         projection = taught @ taught.T @ total
         moments = data - noise
-        sizes, axes = np.linalg.eigh(projection.T @ moments[1:, 1:] @ projection)
+        sizes, axes = eigh(projection.T @ moments[1:, 1:] @ projection)
         root = axes / np.sqrt(np.maximum(sizes, 0.0) + 1)
         return -root @ (root.T @ (projection.T @ moments[1:, 0])), root
 

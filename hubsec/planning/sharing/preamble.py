@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
+from hubsec.optimize.decompositions import pseudo_inverse
 from hubsec.support import Bools, Floats
 
 _TOLERANCE = 1e-6  # of the sum of the members' columns; it also bounds the error in MW totals
@@ -18,7 +19,7 @@ class Preambles:
 
     def __init__(self, peers: int, length: int | None, rng: np.random.Generator) -> None:
         self.columns = rng.standard_normal((peers, length or peers))
-        self._inverse = np.linalg.pinv(self.columns.T)
+        self._inverse = pseudo_inverse(self.columns.T)
 
     def fits(self, members: Bools, heard: Floats) -> Bools:
         """Eq. 25, for each row: whether it is the mean of these members' columns."""

@@ -14,6 +14,7 @@ from samples import damaged
 import hubsec
 from hubsec.formats.files import writing
 from hubsec.formats.tables import cells
+from hubsec.formats.tables.writer import write_csv
 
 TIME = pd.date_range("2024-02-10", periods=120, freq="h", name="time")
 CLEAN = pd.DataFrame(
@@ -322,3 +323,9 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
         file.write(b"half")
         raise OSError(28, "No space left on device")
     assert [(each.name, each.read_text()) for each in tmp_path.iterdir()] == [("kept.csv", "old")]
+
+
+def test_a_negative_number_beside_none_or_text_is_written_as_a_number(tmp_path):
+    frame = pd.DataFrame({"share": [None, -4.5, 1.0], "varied": ["-cmd", -2, "none"]}, dtype=object)
+    write_csv(tmp_path / "mixed.csv", frame)
+    assert (tmp_path / "mixed.csv").read_text() == "share,varied\n,'-cmd\n-4.5,-2\n1.0,none\n"

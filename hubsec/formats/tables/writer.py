@@ -4,6 +4,7 @@ import csv
 import io
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from numbers import Real
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +31,11 @@ def _as_text(column: pd.Series) -> pa.Array:
         return pa.array(column)
     codes, words = pd.factorize(column.astype("string"))
     text = pa.array(map(printable, words), pa.string()).take(pa.array(codes, mask=codes < 0))
-    return pc.replace_substring_regex(text, _FORMULA, r"'\1")
+    guarded = pc.replace_substring_regex(text, _FORMULA, r"'\1")
+    if pd.api.types.infer_dtype(column) == "string":
+        return guarded
+    # Numbers among text or None stay numbers, so their minus sign gets no guard.
+    return pc.if_else(pa.array([isinstance(cell, Real) for cell in column], "bool"), text, guarded)
 
 
 def _encode(frame: pd.DataFrame) -> bytes:

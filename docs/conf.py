@@ -15,6 +15,7 @@ default_role = "code"
 smartquotes = False  # they would turn a flag's two dashes into one
 
 myst_enable_extensions = ["dollarmath"]
+myst_dmath_allow_space = False  # so that two prices in $/MWh do not enclose a formula
 myst_heading_anchors = 3
 autodoc_typehints = "none"  # the docstrings give the types in plain words
 napoleon_use_ivar = True

@@ -155,6 +155,16 @@ class _Unnamed(str):
 USUAL_ATTACK = _Unnamed("heat-water")
 
 
+class _Unchanged:
+    """The default of a keyword for which None has a meaning, such as an attack with no end."""
+
+    def __repr__(self) -> str:
+        return "unchanged"
+
+
+_UNCHANGED: Any = _Unchanged()
+
+
 def _prepared(
     environment: Environment, attack: str | Attack, settings: dict[str, Any], seed: int
 ) -> tuple[Environment, Attack, Prices, list[str]]:
@@ -260,22 +270,22 @@ def defend(
     day: int = 0,
     physics: str | None = None,
     calibration_days: float | None = None,
-    kind: str | None = None,
-    strength: str | float | None = None,
-    meters: Sequence[str] | None = None,
-    carrier: str | None = None,
-    count: int | str | None = None,
-    onset_s: float | None = None,
-    duration_s: float | None = None,
-    ramp_s: float | None = None,
-    sign: int | None = None,
-    size: float | tuple[float, float] | None = None,
-    share: float | None = None,
-    redraw: bool | None = None,
-    plus: Sequence[Attack] | None = None,
-    name: str | None = None,
-    knowledge: str | None = None,
-    model_error: float | None = None,
+    kind: str | None = _UNCHANGED,
+    strength: str | float | None = _UNCHANGED,
+    meters: Sequence[str] | None = _UNCHANGED,
+    carrier: str | None = _UNCHANGED,
+    count: int | str | None = _UNCHANGED,
+    onset_s: float | None = _UNCHANGED,
+    duration_s: float | None = _UNCHANGED,
+    ramp_s: float | None = _UNCHANGED,
+    sign: int | None = _UNCHANGED,
+    size: float | tuple[float, float] | None = _UNCHANGED,
+    share: float | None = _UNCHANGED,
+    redraw: bool | None = _UNCHANGED,
+    plus: Sequence[Attack] | None = _UNCHANGED,
+    name: str | None = _UNCHANGED,
+    knowledge: str | None = _UNCHANGED,
+    model_error: float | None = _UNCHANGED,
 ) -> Defence:
     """Run a case in closed loop without attack, attacked, and defended, beside two baselines.
 
@@ -301,7 +311,8 @@ def defend(
     physics, calibration_days : optional
         In place of the environment's, as for `load_environment`.
     kind, strength, meters, carrier, count, onset_s, duration_s, ramp_s : optional
-        Change the attack that is named. `Attack` explains each.
+        Change these keys of the attack; `Attack` explains each. None clears a key of an `Attack`
+        that is passed, and leaves that of a named one as it is.
     sign, size, share, redraw, plus, name, knowledge, model_error : optional
         Likewise.
 
@@ -315,7 +326,7 @@ def defend(
     >>> hubsec.defend(hub, "heat").recovered_share > 0.95
     True
     """
-    attack_settings = keys_given(Attack, locals())
+    attack_settings = keys_given(Attack, locals(), absent=_UNCHANGED)
     environment = load_environment(case, physics=physics, calibration_days=calibration_days)
     guard, day = make_detector(detector), whole_number("day", day, least=0)
     environment, attack, prices, notes = _prepared(environment, attack, attack_settings, seed)

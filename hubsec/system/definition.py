@@ -82,9 +82,11 @@ class Definition(BaseModel):
                 raise ValueError(f"{low_key} is {low:g}, above {high_key} {high:g}")
 
 
-def keys_given(model: type[Definition], arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of a function's arguments that name a key of `model` and are not None."""
-    return {key: arguments[key] for key in model.model_fields if arguments.get(key) is not None}
+def keys_given(
+    model: type[Definition], arguments: Mapping[str, Any], absent: Any = None
+) -> dict[str, Any]:
+    """Of a function's arguments, one for each key of `model`, those that are not `absent`."""
+    return {key: arguments[key] for key in model.model_fields if arguments[key] is not absent}
 
 
 def label(section: str, name: object) -> str:

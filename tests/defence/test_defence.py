@@ -194,6 +194,15 @@ def test_a_scenario_of_the_paper_is_moved_into_a_short_case(hub, hub_glr):
     assert result.cost["attacked"] > result.cost["defended"]
 
 
+def test_none_clears_a_key_of_an_attack_but_not_of_a_named_one(hub, hub_glr):
+    short = hub.replace(case=hub.case.lasting(3))
+    brief = hubsec.Attack(kind="bias", onset_s=3600, duration_s=60, sign=1)
+    endless = hubsec.defend(short, brief, hub_glr, duration_s=None)
+    assert (endless.attack.duration_s, endless.attack.sign) == (None, 1)
+    assert endless.attacked.attacked.sum() == 2 * 3600
+    assert hubsec.defend(short, "bias", hub_glr, duration_s=None).attack.duration_s == 3600
+
+
 def test_default_prices_keep_given_ones_and_never_make_shedding_pay():
     dear = hubsec.Case(
         time={"hours": 1},

@@ -216,6 +216,14 @@ def test_cost_never_falls_as_the_critical_share_rises_or_the_cap_tightens():
         assert costs[0] < costs[-1]
 
 
+def test_outage_amends_the_outages_that_are_passed_beside_it():
+    brief = OUTAGE | {"hours": 2}
+    both = hubsec.size(site(outages=[OUTAGE]), outages=[brief], outage={"critical_share": 0.3})
+    written_out = hubsec.size(site(outages=[brief | {"critical_share": 0.3}]))
+    assert both.design.planning == written_out.design.planning
+    assert both.design.annual_cost == pytest.approx(written_out.design.annual_cost)
+
+
 def test_an_impossible_demand_exits_3_and_names_what_binds(cli):
     hubsec.save_case(site(outages=[OUTAGE]), "site.toml")
     cli("size", "site.toml", "--investment-cap", 1000).refused("lacks", "investment_cap", code=3)

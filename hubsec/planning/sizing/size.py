@@ -153,16 +153,13 @@ def amended(case: Case, outage: dict[str, Any] | None, terms: dict[str, Any]) ->
     """The case with other planning `terms`, and with `outage` changing or making its first one."""
     planning = terms_of(case)
     with located(f"{case.name}: planning"):
-        if outage:
-            with located("outage"):
-                first = (
-                    planning.outages[0].replace(**outage)
-                    if planning.outages
-                    else Outage.parse(outage)
-                )
-            terms = terms | {"outages": (first, *planning.outages[1:])}
         planning = planning.replace(**terms)
-    return case.replace(planning=planning) if terms else case
+        if outage:
+            outages = planning.outages
+            with located("outage"):
+                first = outages[0].replace(**outage) if outages else Outage.parse(outage)
+            planning = planning.replace(outages=(first, *outages[1:]))
+    return case.replace(planning=planning) if terms or outage else case
 
 
 def size(

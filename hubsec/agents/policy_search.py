@@ -29,7 +29,7 @@ def _moves(parameters: Floats) -> Floats:
     return ramp(np.clip(parameters[_TIMING], -1.0, 1.0), np.clip(bias, -1.0, 1.0))
 
 
-class _Search:
+class _CrossEntropy:
     """A normal distribution over the ways to attack, which moves towards those that pay."""
 
     def __init__(self, env: AttackerEnv, rng: np.random.Generator) -> None:
@@ -81,7 +81,7 @@ def learn_attacker(
 
     Each `attempt` starts from scratch, on episodes of its own.
     """
-    search = _Search(env, generator(seed, "attacker", attempt))
+    search = _CrossEntropy(env, generator(seed, "attacker", attempt))
     episodes, day_steps = steps / MOVES, env.clock.steps
 
     def generations(share: float, draws: int) -> range:

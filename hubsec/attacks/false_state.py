@@ -131,7 +131,8 @@ class FalseState:
             in_deviations = block[shown] / (self._factor * self._deviation)[meters, None]
             free = null_space(block[pinned], rcond=1e-9) if pinned.any() else np.eye(len(states))
             # The least change in all readings that moves the target.
-            direction = free @ least_norm_solution(in_deviations @ free, (meters == target) * 1.0)
+            wanted = (meters == target).astype(float)
+            direction = free @ least_norm_solution(in_deviations @ free, wanted)
             change = in_deviations @ direction
             largest = np.abs(change).max(initial=0.0)
             if change[meters == target].sum() > max(_LEAST_EFFECT * largest, 1e-9):

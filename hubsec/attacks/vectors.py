@@ -71,7 +71,7 @@ def _projection(
 
 def _through(project: Callable[[Floats], Floats], deviation: Floats, target: int) -> Floats | None:
     """The least change that moves `target`, scaled to peak at one noise deviation."""
-    change = project((np.arange(len(deviation)) == target) * 1.0)
+    change = project((np.arange(len(deviation)) == target).astype(float))
     if change[target] < _IMMOVABLE:
         return None
     change /= np.abs(change).max()

@@ -123,7 +123,7 @@ class Ledger:
             for field in fields(Flows)
         }
         summed["levels"] = np.vstack([each[-1].flows.levels for each in steps])
-        summed["on"] = (summed["on"] > 0) * 1.0
+        summed["on"] = (summed["on"] > 0).astype(float)
         demand = np.vstack([sum(e.demand for e in each) for each in steps])
         return _window(self._network, first, last + 1).with_demand(demand), Flows(**summed)
 

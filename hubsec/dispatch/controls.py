@@ -118,7 +118,7 @@ class HubControls:
         for column, unit in enumerate(self.units):
             if unit and (unit.cost.any() or unit.switching):
                 flow = flows[..., column]
-                total += running_cost(unit, flow, (flow > 0) * 1.0, network.step_h)
+                total += running_cost(unit, flow, (flow > 0).astype(float), network.step_h)
         return np.asarray(total.sum(axis=1))
 
     def withdrawal(self, flows: Floats) -> Floats:

@@ -189,15 +189,17 @@ class DetectionVectorEnv(VectorEnv[Any, Any, Any]):
         # An episode that ended in the last step, and has not been restarted, ignores its action.
         stopped, running = self._stops(actions) & ~self._ended, ~self._ended
         delay = self._now - self._onset
-        rewards = np.where(stopped, -1.0 * (delay < 0), -self._episodes.delay_cost * (delay >= 0))
-        rewards[~running] = 0.0
+        false_alarm, late = stopped & (delay < 0), running & ~stopped & (delay >= 0)
+        rewards = np.zeros(self.num_envs)
+        rewards[false_alarm] = -1.0
+        rewards[late] = -self._episodes.delay_cost
         self._now += running & ~stopped
         truncated = running & ~stopped & (self._now == self._episodes.length - 1)
         self._restart(~running)
         ended, info = stopped | truncated, dict[str, Any]()
         self._ended = ended.copy()
         if ended.any():
-            info = {"delay": delay * ended, "false_alarm": stopped & (delay < 0)}
+            info = {"delay": delay * ended, "false_alarm": false_alarm}
             info |= {f"_{key}": ended.copy() for key in info}
             if self.autoreset_mode is AutoresetMode.SAME_STEP:
                 info = {

@@ -26,7 +26,7 @@ class Gains(NamedTuple):
     noise: float  # of a meter, as a share of its reading
     noise_floor: Floats
     decay: Floats
-    observe: Packed
+    observation: Packed  # H
     inflow: Packed
     drive: Floats
     capacity: Floats
@@ -71,7 +71,7 @@ def gains(
         noise=float(noise[0]),
         noise_floor=padded_rows(noise[1], fill=1.0),  # so that no lane divides 0 by 0
         decay=padded_rows(regime.decay),
-        observe=packed(regime.observation.T[None]),
+        observation=packed(regime.observation.T[None]),
         inflow=packed(regime.inflow.T[None]),
         drive=regime.drive.copy(),
         capacity=regime.capacity.copy(),

@@ -69,7 +69,7 @@ def predict(gains: Gains, room: Workspace) -> None:
     for k in range(stores):
         at = gains.jumps.shape[1] - stores + k
         state[at] = min(max(state[at] + room.change[k] + gains.drive[k], 0.0), gains.capacity[k])
-    multiply(state, gains.observe, only, room.work, room.predicted)
+    multiply(state, gains.observation, only, room.work, room.predicted)
 
 
 @inlined

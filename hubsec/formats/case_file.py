@@ -13,7 +13,7 @@ from hubsec.formats.files import PathLike, reading, write_text
 from hubsec.formats.matpower import DcModel, read_grid
 from hubsec.formats.networks.pandapower.case import read_pandapower
 from hubsec.formats.networks.pypsa.case import read_pypsa
-from hubsec.formats.networks.rows import printable
+from hubsec.formats.networks.rows import valid_name
 from hubsec.formats.profile_file import load_profiles
 from hubsec.system.case import RESOLVERS, Case
 from hubsec.system.definition import Definition, Name
@@ -60,7 +60,7 @@ def read_case(path: PathLike, dc_model: DcModel | None = None) -> Case:
     with reading(path) as source:
         if source.is_dir() or source.suffix.lower() in (".m", ".json", ".nc"):
             grid = _read_network(source, dc_model or "matpower")
-            name = printable(source.resolve().name if source.is_dir() else source.stem)
+            name = valid_name(source.resolve().name if source.is_dir() else source.stem)
             return Case.parse({"name": name or "case", "time": {"hours": 1}} | grid)
         data: dict[str, Any] = {"name": source.stem} | read_document(source, "case", FORMAT_VERSION)
         return Case.parse(_resolved(data, source.parent, dc_model))

@@ -45,7 +45,7 @@ class Disturbance:
         common = np.select(kinds, [dynamics.demand_common, dynamics.weather_common], 0.0)
         self.groups = groups[:, None] == np.array(sorted(set(names) - {""}), dtype=str)
         self.common = common[:, None] * self.groups
-        sun = (groups == "weather sun") * 1.0
+        sun = (groups == "weather sun").astype(float)
         steps = loads if dynamics.load_steps_per_day and dynamics.load_step else 0
         clouds = int(bool(sun.any() and dynamics.cloud_fronts_per_day and dynamics.cloud_front))
         self._steps, self._clouds = steps, np.tile(sun, (clouds, 1))

@@ -138,7 +138,7 @@ def simulate(
             values = np.vstack([run.feed(piece, injection.falsify) for piece in pieces])
         else:
             values = injection.falsify(values, first)
-        labels = injection.active(first, rows) * 1.0
+        labels = injection.active(first, rows).astype(float)
         names = [plant.meters.names[k] for k in np.flatnonzero(injection.falsified)]
         notes.insert(0, f"falsified: {'|'.join(names) or 'none'}")
     # As a real export is, rounded: to a hundredth of the least noise or finer.

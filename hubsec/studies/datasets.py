@@ -116,7 +116,7 @@ class Dataset(TableOptions):
         if self.labels:
             labels = labels_from_file(folder / self.labels, stream.time, self, table.date_order)
         elif self.attack_row and path.name not in self.attack_free:
-            labels = (np.arange(len(stream)) >= self.attack_row) * 1.0
+            labels = (np.arange(len(stream)) >= self.attack_row).astype(float)
         labels = np.zeros(len(stream)) if labels is None else labels
         with located(path):
             unwanted = find_channels(self.leave_out, stream.channels)

@@ -84,7 +84,7 @@ def fit_limits(history: Stream, screened: Stream) -> Limits:
 
 def _stale_limit(values: Floats) -> float:
     """A feed that has stalled three times in the history has that habit."""
-    found = runs(stale_rows(values) * 1.0)
+    found = runs(stale_rows(values).astype(float))
     lengths = np.sort(found.length[found.value > 0])
     return 1.5 * float(lengths[-3]) if len(lengths) >= 3 else 2.0 * STALE_AFTER
 
@@ -117,7 +117,7 @@ def _replay_limits(values: Floats) -> Floats:
 
 
 def _silence_limit(column: Floats) -> float:
-    found = runs(np.isnan(column) * 1.0)
+    found = runs(np.isnan(column).astype(float))
     gaps = found.length[1:][found.value[1:] > 0]  # a meter that was fitted late was not silent
     return max(2.0 * float(gaps.max(initial=0)), _LEAST_SILENCE)
 

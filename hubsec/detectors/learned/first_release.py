@@ -33,7 +33,7 @@ _CREEP, _CREEP_LIMIT = 1 / 36, 0.75
 _UNLEARNED = 8.0  # larger residuals are no drift
 
 
-class _State(NamedTuple):
+class _RunState(NamedTuple):
     """What a run carries from row to row."""
 
     terms: Floats
@@ -67,7 +67,7 @@ class FirstReleaseModel:
     def examine(self, stream: Stream, memory: Memory) -> Findings:
         """Continue a run over rows whose times rise."""
         rows = continued(stream, self.step_s, self.cycle_s, len(self.scaling.usual), memory)
-        state = _State(*(memory[name] for name in _State._fields))
+        state = _RunState(*(memory[name] for name in _RunState._fields))
         found, errors, switches = _run(rows, self.scaling, self.regressions, self.envelopes, state)
         expected = stream.values - errors * self.scaling.deviation
         return Findings(
@@ -131,7 +131,7 @@ def _run(
     scaling: Scaling,
     regressions: Regressions,
     envelopes: Envelopes,
-    state: _State,
+    state: _RunState,
 ) -> tuple[Floats, Floats, Ints]:
     """Return the residuals, each channel's error in its last regression, and broken rules."""
     values, steps, slots = rows

@@ -181,7 +181,7 @@ class Regression:
         table = np.column_stack([blocks.over_span(table), 0.5 * row_h * blocks.change(table[:, 0])])
         table[:, 0] -= blocks.change(self._means[:, level])
         # A store that is full or empty may overflow or run dry.
-        table[blocks.over_span((np.abs(share - 0.5) > 0.47) * 1.0) != 0, 0] = np.nan
+        table[blocks.over_span((np.abs(share - 0.5) > 0.47).astype(float)) != 0, 0] = np.nan
         return table
 
     def fit(self) -> FittedCurves:

@@ -63,7 +63,7 @@ def _culprits(
     return meters[each, order], odds > odds[:, :1] - _DECISIVE
 
 
-class _Search:
+class _Identification:
     """The causes found so far in some rows, and the fit without them."""
 
     def __init__(
@@ -147,7 +147,10 @@ def diagnose(
     With a `running_mean` of the residuals, in its own deviations, a meter is also left out for an
     error that is small but lasts.
     """
-    search, rows = _Search(estimator, readings, deviations, threshold), np.arange(len(readings))
+    search, rows = (
+        _Identification(estimator, readings, deviations, threshold),
+        np.arange(len(readings)),
+    )
     fit = search.fit
     for number in range(rounds if threshold < np.inf else 0):
         explained = search.explain_zeros(rows, least_trip_gain or threshold**2)

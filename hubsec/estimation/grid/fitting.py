@@ -103,7 +103,7 @@ def _spanning(readings: Floats, count: int) -> tuple[Ints, Floats]:
         nearest[new < distance], distance = k, np.minimum(distance, new)
         # Every other row is spread evenly over time, so that usual states have their share.
         chosen.append(int(distance.argmax()) if k % 2 else k * len(points) // count)
-    return np.array(chosen[:-1]), np.bincount(nearest, minlength=len(chosen) - 1) * 1.0
+    return np.array(chosen[:-1]), np.bincount(nearest, minlength=len(chosen) - 1).astype(float)
 
 
 def _line_slopes(circuit: Circuit, priors: Floats, state: Floats, closed: Bools) -> Floats:

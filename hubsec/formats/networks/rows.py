@@ -79,7 +79,7 @@ def refuse(what: str, remedy: str = "") -> NoReturn:
     raise InputError(f"{what} has no counterpart in hubsec" + (f"; {remedy}" if remedy else ""))
 
 
-def printable(name: str) -> str:
+def valid_name(name: str) -> str:
     """The name with a space for each character that hubsec's names cannot hold."""
     return "".join(c if c.isprintable() and c != "|" else " " for c in name).strip()
 

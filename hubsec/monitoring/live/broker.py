@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from hubsec.errors import HubsecWarning, InputError, need
-from hubsec.monitoring.live.connection import Connection
+from hubsec.monitoring.live.subscription import Subscription
 
 _log = logging.getLogger("hubsec")
 _KEEP_ALIVE_S, _ANSWER_S = 10, 5.0
@@ -82,7 +82,7 @@ def _tls_context(ca: str | None, cert: str | None, key: str | None) -> ssl.SSLCo
     return context
 
 
-class Broker(Connection):
+class Broker(Subscription):
     """Subscribes, and passes each message to `receive`, which must not block.
 
     `receive` is also told whether the message has waited at the broker.

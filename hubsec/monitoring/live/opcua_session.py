@@ -12,7 +12,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from hubsec.errors import HubsecWarning, InputError, choose, need, some
-from hubsec.monitoring.live.connection import Connection
+from hubsec.monitoring.live.subscription import Subscription
 
 _log = logging.getLogger("hubsec")
 _SETTINGS = ("USERNAME", "PASSWORD", "CERT", "KEY", "SERVER_CERT", "POLICY")
@@ -48,7 +48,7 @@ def check_address(url: str) -> None:
         raise InputError(f'"{url}" is not of the form opc.tcp://host:4840/path')
 
 
-class Session(Connection):
+class Session(Subscription):
     """Passes each change of a node to `receive`, with the node's name in the map.
 
     `interrupt` is called when a connection ends. `confirmed` is the monotonic time at which the

@@ -95,7 +95,7 @@ class Problem:
         if name in self.builds and self.builds[name].new:
             return np.zeros(self.terms.years)
         retired = self.terms.retire.get(name, math.inf)
-        return (np.arange(1, self.terms.years + 1) < retired) * 1.0
+        return (np.arange(1, self.terms.years + 1) < retired).astype(float)
 
     def largest(self, name: str) -> float:
         """A limit on a device's size, as a multiple of the case's."""

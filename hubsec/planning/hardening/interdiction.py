@@ -106,7 +106,7 @@ class Operator:
         return solution.objective, solution.values
 
 
-class _Search:
+class _BreakerSearch:
     """Branch and bound over sets of at most `most` breakers, the costliest single ones first."""
 
     def __init__(self, operator: Operator, most: int) -> None:
@@ -173,7 +173,7 @@ def worst_strikes(target: Target, most: int) -> tuple[dict[tuple[str, ...], Brea
     """The worst attack of up to `most` breaker-hours by list of units, and if it is proven."""
     if not most:
         return {}, True
-    search = _Search(Operator(target), min(most, 200))
+    search = _BreakerSearch(Operator(target), min(most, 200))
     return search.best, search.proven
 
 

@@ -71,7 +71,7 @@ class Scales(NamedTuple):
         return cls(centre.astype(np.float32), gain.astype(np.float32))
 
 
-class _State(NamedTuple):
+class _FilterState(NamedTuple):
     """All but `filled` have a column for each meter."""
 
     means: Floats
@@ -85,7 +85,7 @@ class _State(NamedTuple):
 def start(count: int) -> Memory:
     """The memory of a run over `count` meters."""
     shapes = (MEANS, count), MEANS, (_WATCHED, count), (_WATCHED, count), count, count
-    return _State(*(np.zeros(shape, np.float32) for shape in shapes))._asdict()
+    return _FilterState(*(np.zeros(shape, np.float32) for shape in shapes))._asdict()
 
 
 class Unusual(NamedTuple):
@@ -102,7 +102,7 @@ def follow(residuals: Floats, graph: MeterGraph, scales: Scales, memory: Memory)
     rows, meters = np.empty((2, most), np.int64)
     room = Unusual(rows, meters, np.empty((most, FEATURES), np.float32))
     residuals = np.ascontiguousarray(residuals, dtype=float)
-    count = _follow(residuals, graph, scales, _State(**memory), room)
+    count = _follow(residuals, graph, scales, _FilterState(**memory), room)
     return Unusual(rows[:count], meters[:count], room.features[:count])
 
 
@@ -152,7 +152,7 @@ def _fill_series(
 
 
 @compiled(fastmath=True)
-def _forget_ended(series: Floats, centre: Floats, state: _State) -> None:
+def _forget_ended(series: Floats, centre: Floats, state: _FilterState) -> None:
     """Run a CUSUM for the end of each notable shift or variance; then empty its means."""
     means, level, ending = state.means, state.level, state.ending
     for s in range(_WATCHED):
@@ -178,7 +178,7 @@ def _forget_ended(series: Floats, centre: Floats, state: _State) -> None:
 
 @compiled(fastmath=True)
 def _follow(
-    residuals: Floats, graph: MeterGraph, scales: Scales, state: _State, found: Unusual
+    residuals: Floats, graph: MeterGraph, scales: Scales, state: _FilterState, found: Unusual
 ) -> int:
     """Update the running means, and collect the features of each meter that is unusual."""
     (means, filled, level, _, last, offset), (rows, meters, features) = state, found

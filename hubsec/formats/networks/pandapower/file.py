@@ -8,7 +8,7 @@ from typing import Any
 
 from hubsec.errors import InputError, located
 from hubsec.formats.files import read_text
-from hubsec.formats.networks.rows import Row, printable, tell_apart
+from hubsec.formats.networks.rows import Row, tell_apart, valid_name
 
 BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
 DEVICE_TABLES = (
@@ -23,7 +23,7 @@ class Element(Row):
     def __init__(self, table: str, index: Any, values: dict[str, Any]) -> None:
         super().__init__(table, f"{table} {index}", "", values)
         self.index = index
-        if given := printable(self.text("name")):
+        if given := valid_name(self.text("name")):
             self.place += f' "{given}"'
         self.name = given or (str(index) if table == "bus" else f"{table}-{index}")
 

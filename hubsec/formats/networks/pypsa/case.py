@@ -12,7 +12,7 @@ from hubsec.formats.networks.pypsa.folder import read_folder
 from hubsec.formats.networks.pypsa.grid import line_entry
 from hubsec.formats.networks.pypsa.model import Component, PypsaNetwork
 from hubsec.formats.networks.pypsa.netcdf import read_netcdf
-from hubsec.formats.networks.rows import Entry, printable, refuse
+from hubsec.formats.networks.rows import Entry, refuse, valid_name
 
 _SECTIONS = ("buses", "lines", "generators", "sources", "converters", "stores", "demands")
 _ELECTRIC = ("AC", "DC", "electricity")
@@ -79,7 +79,7 @@ class _Reader:
         return {"time": model.time, "carriers": carriers} | sections
 
     def _bus(self, bus: Component) -> Entry:
-        carrier = printable(bus.text("carrier")) or "AC"
+        carrier = valid_name(bus.text("carrier")) or "AC"
         electric = carrier in _ELECTRIC or bus in self._wired
         return {"name": bus.name} | ({} if electric else {"carrier": carrier})
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from hubsec.errors import HubsecWarning, InputError, located, suggest
 from hubsec.formats.networks.pypsa.stored import Columns, Stored
-from hubsec.formats.networks.rows import UNLIMITED, Entry, Row, printable, refuse, tell_apart
+from hubsec.formats.networks.rows import UNLIMITED, Entry, Row, refuse, tell_apart, valid_name
 from hubsec.support import Floats
 
 _NAMED = (
@@ -27,7 +27,7 @@ class Component(Row):
     def __init__(self, model: "PypsaNetwork", table: str, values: dict[str, Any]) -> None:
         self.label, self._model = str(values["name"]), model
         self.kind = table.removesuffix("es" if table in ("buses", "processes") else "s")
-        super().__init__(table, f'{self.kind} "{self.label}"', printable(self.label), values)
+        super().__init__(table, f'{self.kind} "{self.label}"', valid_name(self.label), values)
 
     def series(self, key: str, default: float) -> Floats:
         """The value at each snapshot. Only a `default` that is not finite lets it be so too."""

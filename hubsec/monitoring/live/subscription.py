@@ -12,7 +12,7 @@ _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.25, 4.0  # between two attempts; each failu
 _CLOSING_S = 5.0
 
 
-class Connection:
+class Subscription:
     """Connects again and again until it is stopped. A subclass speaks the protocol.
 
     Until the first subscription a failure is final, and is left in `refusal`. After it, `problem`

@@ -40,7 +40,8 @@ if TYPE_CHECKING:
     from hubsec.dispatch.stochastic import UncertainDispatch, solve_uncertain
     from hubsec.dispatch.swarm import SwarmDispatch, solve_swarm
     from hubsec.envs.baselines3 import DetectionVecEnv
-    from hubsec.envs.environment import Environment, load_environment
+    from hubsec.envs.environment import Environment
+    from hubsec.envs.loading import load_environment
     from hubsec.envs.observation import Quantiser, observe
     from hubsec.estimation.estimate import estimate
     from hubsec.estimation.state_estimate import StateEstimate
@@ -265,7 +266,8 @@ _MODULES = {
     "dispatch.stochastic": "UncertainDispatch solve_uncertain",
     "dispatch.swarm": "SwarmDispatch solve_swarm",
     "envs.baselines3": "DetectionVecEnv",
-    "envs.environment": "Environment load_environment",
+    "envs.environment": "Environment",
+    "envs.loading": "load_environment",
     "envs.observation": "Quantiser observe",
     "estimation.estimate": "estimate",
     "estimation.state_estimate": "StateEstimate",

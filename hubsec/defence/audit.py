@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from hubsec.defence.moving_target import audit_moving
 from hubsec.defence.security_index import Audit
-from hubsec.envs.environment import EnvironmentLike, load_environment
+from hubsec.envs.loading import EnvironmentLike, load_environment
 from hubsec.errors import HubsecWarning
 from hubsec.simulation.active.settings import movable_devices
 from hubsec.system.ac_meters import AcMeters

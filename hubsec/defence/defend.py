@@ -25,7 +25,8 @@ from hubsec.defence.range_check import tuned_band
 from hubsec.detectors.detector import Detector
 from hubsec.dispatch.flows import totals
 from hubsec.envs.arguments import whole_number
-from hubsec.envs.environment import Environment, EnvironmentLike, load_environment
+from hubsec.envs.environment import Environment
+from hubsec.envs.loading import EnvironmentLike, load_environment
 from hubsec.errors import HubsecWarning, choose
 from hubsec.simulation.active.plant import ActivePlant
 from hubsec.simulation.imperfect import ImperfectPlant

@@ -19,7 +19,7 @@ from hubsec.detectors.run import checked_scores, with_faults
 from hubsec.detectors.training import WARM_UP
 from hubsec.envs.arguments import checked_action, refuse_rendering, whole_number
 from hubsec.envs.days import DAYS, Days
-from hubsec.envs.environment import EnvironmentLike, load_environment
+from hubsec.envs.loading import EnvironmentLike, load_environment
 from hubsec.errors import HubsecWarning, InputError
 from hubsec.support import Floats, Ints, copied, matching
 from hubsec.system.stream import Stream

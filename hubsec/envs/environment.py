@@ -2,14 +2,14 @@
 
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeAlias
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from hubsec.attacks.attack import AC_VARIANTS, KINDS, MIMIC, Attack, at_each_strength
 from hubsec.attacks.injection import Injection
 from hubsec.attacks.mimic import Insight
-from hubsec.cases import is_built_in, load_case
+from hubsec.cases import load_case
 from hubsec.detectors.calibration import per_day
 from hubsec.detectors.grid_training import GridTraining
 from hubsec.detectors.physics import PhysicsModel
@@ -24,8 +24,6 @@ from hubsec.envs.load_shapes import Shape, with_load_shapes
 from hubsec.envs.trials import Trials
 from hubsec.errors import InputError, located
 from hubsec.estimation.estimator import Estimator
-from hubsec.formats.documents import read_document
-from hubsec.formats.files import PathLike, reading
 from hubsec.simulation.ac import IdealAcPlant
 from hubsec.simulation.active.plant import ActivePlant
 from hubsec.simulation.active.settings import Active
@@ -42,8 +40,6 @@ from hubsec.system.case import Case
 from hubsec.system.definition import Definition, Name, Positive
 from hubsec.system.metering import Metering
 from hubsec.system.stream import Stream
-
-FORMAT_VERSION = 1
 
 _GRID_HISTORY = 2048  # samples from which the usual size of the residuals is taken
 
@@ -342,62 +338,3 @@ class Environment(Definition):
         count = max(_GRID_HISTORY, plant.clock.samples(2 * DAY_S) if hubs else 0)
         history = plant.stream(0, plant.readings(0, count, generator(0, "grid history")))
         return self._on_history(history, 0, None).model
-
-
-EnvironmentLike: TypeAlias = Environment | Case | PathLike
-
-
-def _holds_a_grid(path: Path) -> bool:
-    """Whether it is another tool's network, which can be a case but no environment."""
-    return path.suffix.lower() in ("", ".m", ".json", ".nc") or path.is_dir()
-
-
-def load_environment(
-    source: EnvironmentLike, *, physics: str | None = None, calibration_days: float | None = None
-) -> Environment:
-    """Read an environment file. A case, by name or file, gets the default meters and attacks.
-
-    Parameters
-    ----------
-    source : str, Path, Case or Environment
-        An environment file, or anything that `load_case` takes.
-    physics : {"ac", "dc"}, optional
-        The grid's power flow, in place of the file's.
-    calibration_days : float, optional
-        The attack-free days that set a detector's threshold, in place of the file's. On a plant
-        with differences, that is the length of its history.
-
-    Returns
-    -------
-    Environment
-
-    Examples
-    --------
-    >>> hubsec.load_environment("ieee14", physics="ac").plant.meters.names[-1]
-    '14.voltage'
-    """
-    environment, changes = _read_environment(source), dict[str, Any]()
-    if physics is not None:
-        changes["physics"] = physics
-    if calibration_days is not None:
-        environment.replace(calibration_days=calibration_days)  # refuses it in its own name
-        changes["calibration_days"] = calibration_days
-        if environment.differences:
-            changes["differences"] = environment.differences.replace(history_days=calibration_days)
-    return environment.replace(**changes) if changes else environment
-
-
-def _read_environment(source: EnvironmentLike) -> Environment:
-    if isinstance(source, Environment):
-        return source
-    if isinstance(source, Case) or is_built_in(source) or _holds_a_grid(Path(source)):
-        return Environment(case=load_case(source))
-    with reading(source) as path:
-        data = read_document(path, "environment", FORMAT_VERSION)
-        if "case" not in data and not set(data) & (set(Environment.model_fields) - {"name"}):
-            return Environment(case=load_case(path))
-        if isinstance(case := data.get("case"), str) and not is_built_in(case):
-            data["case"] = load_case(path.parent / case)
-        elif "case" in data and not isinstance(case, str):
-            raise InputError("case must be the name of a built-in case, or a file")
-        return Environment.parse({"name": path.stem} | data)

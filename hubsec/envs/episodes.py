@@ -8,7 +8,7 @@ import numpy as np
 from hubsec.detectors.evidence import FEATURES
 from hubsec.detectors.leaders import INPUTS, LIMIT, Leaders
 from hubsec.detectors.training import Examples, Training
-from hubsec.envs.environment import EnvironmentLike, load_environment
+from hubsec.envs.loading import EnvironmentLike, load_environment
 from hubsec.envs.observation import SCALE, View
 from hubsec.errors import InputError
 

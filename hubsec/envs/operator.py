@@ -21,7 +21,7 @@ from hubsec.dispatch.rolling import continued
 from hubsec.dispatch.schedule import Schedule
 from hubsec.envs.arguments import checked_action, refuse_rendering
 from hubsec.envs.days import DAYS, Days
-from hubsec.envs.environment import EnvironmentLike, load_environment
+from hubsec.envs.loading import EnvironmentLike, load_environment
 from hubsec.errors import InfeasibleError, InputError
 from hubsec.support import Floats
 from hubsec.system.network import Network

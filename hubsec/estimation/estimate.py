@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hubsec.envs.environment import Environment, EnvironmentLike, load_environment
+from hubsec.envs.environment import Environment
+from hubsec.envs.loading import EnvironmentLike, load_environment
 from hubsec.errors import HubsecError, HubsecWarning, InputError, choose, counted, located, some
 from hubsec.estimation.grid.accuracy import Accuracy
 from hubsec.estimation.grid.bad_data import default_threshold, diagnose

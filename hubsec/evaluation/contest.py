@@ -14,7 +14,8 @@ from hubsec.detectors.detector import Detector, fit_together
 from hubsec.detectors.training import Training
 from hubsec.envs.attacker import AttackerEnv
 from hubsec.envs.days import Days
-from hubsec.envs.environment import Environment, EnvironmentLike, load_environment
+from hubsec.envs.environment import Environment
+from hubsec.envs.loading import EnvironmentLike, load_environment
 from hubsec.errors import InputError, located
 from hubsec.evaluation import metrics
 from hubsec.evaluation.rounds import on_ordinary_attacks, retrained

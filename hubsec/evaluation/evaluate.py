@@ -10,7 +10,8 @@ import pandas as pd
 from hubsec.attacks.attack import KINDS, VARIANTS, Attack, at_each_strength
 from hubsec.catalogue import DetectorLike, fitted, make_detector
 from hubsec.detectors.training import SIMPLE_ATTACKS
-from hubsec.envs.environment import Environment, EnvironmentLike, load_environment
+from hubsec.envs.environment import Environment
+from hubsec.envs.loading import EnvironmentLike, load_environment
 from hubsec.errors import InputError, choose
 from hubsec.evaluation import metrics
 from hubsec.evaluation.probe_cost import added_cost_share

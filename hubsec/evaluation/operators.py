@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 from hubsec.agents.operator import TrainedOperator, imitate
 from hubsec.attacks.attack import Attack
 from hubsec.envs.arguments import whole_number
-from hubsec.envs.environment import EnvironmentLike, load_environment
+from hubsec.envs.loading import EnvironmentLike, load_environment
 from hubsec.envs.operator import OperatorEnv
 from hubsec.errors import InputError, some
 from hubsec.evaluation.metrics import with_interval

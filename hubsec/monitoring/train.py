@@ -8,7 +8,7 @@ from hubsec.detectors.detector import Detector
 from hubsec.detectors.grid_training import GridTraining
 from hubsec.detectors.physics_training import PhysicsTraining
 from hubsec.detectors.topology import Topology
-from hubsec.envs.environment import EnvironmentLike, load_environment
+from hubsec.envs.loading import EnvironmentLike, load_environment
 from hubsec.errors import HubsecWarning, InputError, located
 from hubsec.estimation.grid.channels import GridChannels
 from hubsec.formats.files import PathLike

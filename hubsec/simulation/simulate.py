@@ -10,7 +10,7 @@ from hubsec.attacks.attack import Attack
 from hubsec.attacks.injection import Injection
 from hubsec.attacks.mimic import Insight
 from hubsec.attacks.scenarios import named_attack
-from hubsec.envs.environment import EnvironmentLike, load_environment
+from hubsec.envs.loading import EnvironmentLike, load_environment
 from hubsec.errors import InputError
 from hubsec.formats.tables.table import MeterTable
 from hubsec.simulation.ac import AcPhysics

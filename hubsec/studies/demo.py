@@ -13,7 +13,8 @@ from hubsec.defence.defend import Defence, defend, defend_day
 from hubsec.detectors.detector import Detector
 from hubsec.dispatch.exact import compare_link
 from hubsec.dispatch.long_tables import dispatch_tables
-from hubsec.envs.environment import Environment, load_environment
+from hubsec.envs.environment import Environment
+from hubsec.envs.loading import load_environment
 from hubsec.evaluation.evaluate import QUICK_DETECTORS, Bench, select_attacks
 from hubsec.evaluation.metrics import overall
 from hubsec.evaluation.trials import count_false_alarms, run_trials

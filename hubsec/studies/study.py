@@ -11,7 +11,8 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from hubsec.cases import is_built_in
 from hubsec.catalogue import Recipe, from_recipe, make_detector
 from hubsec.detectors.detector import Detector
-from hubsec.envs.environment import Environment, load_environment
+from hubsec.envs.environment import Environment
+from hubsec.envs.loading import load_environment
 from hubsec.formats.fingerprint import fingerprint
 from hubsec.optimize.parallel import Shipped
 from hubsec.studies.work import Work

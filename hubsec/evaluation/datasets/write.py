@@ -11,7 +11,8 @@ from hubsec.attacks.attack import Attack
 from hubsec.detectors.calibration import per_day
 from hubsec.detectors.residuals import ResidualModel
 from hubsec.detectors.training import WARM_UP
-from hubsec.envs.environment import Environment, EnvironmentLike, load_environment
+from hubsec.envs.environment import Environment
+from hubsec.envs.loading import EnvironmentLike, load_environment
 from hubsec.errors import InputError
 from hubsec.evaluation.datasets.card import data_card
 from hubsec.evaluation.datasets.episodes import Simulator

@@ -147,11 +147,8 @@ def diagnose(
     With a `running_mean` of the residuals, in its own deviations, a meter is also left out for an
     error that is small but lasts.
     """
-    search, rows = (
-        _Identification(estimator, readings, deviations, threshold),
-        np.arange(len(readings)),
-    )
-    fit = search.fit
+    search = _Identification(estimator, readings, deviations, threshold)
+    fit, rows = search.fit, np.arange(len(readings))
     for number in range(rounds if threshold < np.inf else 0):
         explained = search.explain_zeros(rows, least_trip_gain or threshold**2)
         sizes = fit.residuals[rows] if number else fit.residuals

@@ -1,13 +1,15 @@
-"""The time that `read_table` takes, beside the first release; and its memory on many tags.
+"""Reading a file, and starting a command, beside the first release; and memory on many tags.
 
 It takes that release from git, so it needs a clone. It reads the peak from /proc, on Linux.
 """
 
 import io
+import os
 import subprocess
 import sys
 import tarfile
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -40,12 +42,19 @@ def measure(source, path, repeats):
     return min(seconds), peak_kb / 1024
 
 
-def wide():
-    rng, ratios = np.random.default_rng(0), {}
+@contextmanager
+def first_release():
+    """A temporary folder that holds its package."""
     with tempfile.TemporaryDirectory() as name:
         packed = subprocess.check_output(["git", "archive", RELEASE, "hubsec"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
             archive.extractall(name, filter="data")
+        yield name
+
+
+def wide():
+    rng, ratios = np.random.default_rng(0), {}
+    with first_release() as name:
         for label, (rows, width, style) in WIDE.items():
             values = rng.normal(rng.uniform(10, 3000, width), 9, (rows, width)).round(2)
             time = pd.date_range("2024", periods=rows, freq="min", name="time")
@@ -67,5 +76,31 @@ def own_stamps():
     return {"own_stamps": {"readings": len(frame), "seconds": seconds, "peak_mb": peak_mb}}
 
 
+def command_s(source, arguments):
+    """The processor time of a whole command, with the package in `source`."""
+    before = os.times()
+    command = [sys.executable, "-m", "hubsec", *arguments]
+    subprocess.run(command, cwd=source, check=True, capture_output=True)
+    after = os.times()
+    return (
+        after.children_user + after.children_system - before.children_user - before.children_system
+    )
+
+
+def start_up():
+    """On 200 rows, so that nearly all of the time goes before the file is read."""
+    model, readings = (ROOT / "tests/released/v1" / each for each in ("glr.hubsec", "readings.csv"))
+    seconds, ratios = {}, {}
+    with first_release() as name:
+        for command, *files in (("inspect", readings), ("detect", model, readings)):
+            # The first round compiles, and the least time leaves it out.
+            rounds = [
+                [command_s(each, [command, *files]) for each in (name, ROOT)] for _ in range(6)
+            ]
+            released, seconds[command] = np.min(rounds, axis=0)
+            ratios[command] = released / seconds[command]
+    return {"start_up_s": seconds, "ratios": ratios}
+
+
 if __name__ == "__main__":
-    main(__doc__, {"wide": wide, "own_stamps": own_stamps})
+    main(__doc__, {"wide": wide, "own_stamps": own_stamps, "start_up": start_up})

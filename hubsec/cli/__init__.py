@@ -3,6 +3,8 @@
 Each command imports what it needs when it runs, so that help appears at once.
 """
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -112,6 +114,8 @@ def main() -> None:
     filters = [*os.environ.get("PYTHONWARNINGS", "").split(","), "ignore:resource_tracker"]
     os.environ["PYTHONWARNINGS"] = ",".join(dict.fromkeys(filter(None, filters)))
     signal.signal(signal.SIGTERM, _terminated)
+    # Else Python's last collections walk all that the libraries hold, for a quarter of a second.
+    atexit.register(gc.freeze)
     try:
         with reporting():
             app(prog_name="hubsec")

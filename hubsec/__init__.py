@@ -103,7 +103,7 @@ if TYPE_CHECKING:
     from hubsec.system.timeline import Timeline
     from hubsec.system.uncertainty import Uncertainty
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "CHP",
     "PV",

@@ -15,7 +15,7 @@ import pytest
 
 import hubsec
 from hubsec.formats.archive import read_archive, write_archive
-from hubsec.formats.fingerprint import fingerprint
+from hubsec.formats.fingerprint import fingerprint, lasting_fingerprint
 from hubsec.planning.expansion.progress import Progress
 from hubsec.studies.run import load_study
 
@@ -119,7 +119,18 @@ def test_stored_work_opens():
 
 
 def test_a_released_checkpoint_is_still_found_by_its_case():
-    assert fingerprint(hubsec.load_case(V1 / "expansion.toml")) == "e16412933f8cd9070be1"
+    case = hubsec.load_case(V1 / "expansion.toml")
+    assert lasting_fingerprint(case) == "e16412933f8cd9070be1"
+    assert fingerprint(case) != "e16412933f8cd9070be1"  # but a study's cached results are not
+
+
+def test_a_released_checkpoint_resumes_under_the_name_that_it_was_given(tmp_path, caplog):
+    shutil.copy(V1 / "expansion.checkpoint", tmp_path / "b3b2a0aab8337523c2be.checkpoint")
+    with caplog.at_level("INFO", "hubsec"):
+        plan = hubsec.expand(V1 / "expansion.toml", checkpoints=tmp_path, workers=1)
+    lower, upper = EXPECTED["checkpoint"]
+    assert "resuming after iteration" in caplog.text
+    assert lower <= plan.summary()["total_cost"] <= upper * (1 + 1e-9)
 
 
 def test_a_newer_archive_is_refused(tmp_path):

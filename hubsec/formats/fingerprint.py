@@ -53,6 +53,16 @@ def _plain(value: Any) -> Any:
     return repr(value)
 
 
-def fingerprint(*inputs: Any) -> str:
-    text = json.dumps([__version__, *inputs], default=_plain, sort_keys=True)
+def _digest(version: str, inputs: tuple[Any, ...]) -> str:
+    text = json.dumps([version, *inputs], default=_plain, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:20]
+
+
+def fingerprint(*inputs: Any) -> str:
+    """For results that are only cached. Another version of hubsec computes them anew."""
+    return _digest(__version__, inputs)
+
+
+def lasting_fingerprint(*inputs: Any) -> str:
+    """For checkpoints, which every version must find by the name that the first gave them."""
+    return _digest("0.1.0", inputs)

@@ -75,10 +75,7 @@ class _Cell:
     def clean_tasks(self, days: float) -> list[Task]:
         parts = math.ceil(days / _DAYS_PER_TASK)
         return [
-            Task(
-                fingerprint(self.key, days, k, "with time in alarm"),
-                partial(self.clean, days / parts, k),
-            )
+            Task(fingerprint(self.key, days, k), partial(self.clean, days / parts, k))
             for k in range(parts)
         ]
 

@@ -62,6 +62,6 @@ class PlanningStudy(SweptStudy):
     def run(self, work: Work) -> Tables:
         def task(case: Case, sweep: PlanningSweep) -> Task:
             inputs = case, Solver(gap=self.gap), sweep.harden
-            return Task(fingerprint(*inputs, "whole year"), partial(_plan, *inputs))
+            return Task(fingerprint(*inputs), partial(_plan, *inputs))
 
         return self.swept(work, self.sweeps, task)

@@ -15,7 +15,7 @@ import numpy as np
 
 from hubsec.errors import InputError
 from hubsec.formats.files import check_writable
-from hubsec.formats.fingerprint import fingerprint
+from hubsec.formats.fingerprint import lasting_fingerprint
 from hubsec.optimize.parallel import Workers
 from hubsec.planning.expansion.days import (
     PlanCosts,
@@ -80,9 +80,8 @@ class Benders:
         if settings.checkpoints:
             choices = self.problem.seed, settings.hedging, settings.cut_sets, settings.relaxed_days
             fixed = [(key, values.tolist()) for key, values in investment.fixed.items()]
-            key = fingerprint(
-                investment.problem.case, fingerprint(self.problem.case), choices, fixed
-            )
+            viewed = lasting_fingerprint(self.problem.case)
+            key = lasting_fingerprint(investment.problem.case, viewed, choices, fixed)
             self._checkpoint = settings.checkpoints / f"{key}.checkpoint"
             check_writable(self._checkpoint)
         if self._checkpoint and self._checkpoint.exists():

@@ -12,6 +12,7 @@ release = hubsec.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "site_parts"]
 exclude_patterns = ["tools"]
 default_role = "code"
+highlight_language = "none"  # for blocks that name no language, such as messages and CSV
 smartquotes = False  # they would turn a flag's two dashes into one
 
 myst_enable_extensions = ["dollarmath"]

@@ -124,11 +124,11 @@ class Alarms:
         -------
         DataFrame
             `id` counts the incidents of a run. `start` and `end` are its first and last time, and
-            `open` says that it may go on. `kind` is bias, drift, jump, noise, switching, frozen,
-            replay, quiet, silent or out of range. `suspects` are joined by "|", likeliest first.
-            `size` is how far the first of them read above its expected value, in its own unit,
-            and `share` is the same as a fraction, if the error grows with the reading.
-            `relation` says what broke.
+            `open` says that it may go on. `kind` is bias, drift, jump, noise, switching, line
+            trip, failed probe, frozen, replay, quiet, silent, out of range or unknown. `suspects`
+            are joined by "|", likeliest first. `size` is how far the first of them read above its
+            expected value, in its own unit, and `share` is the same as a fraction, if the error
+            grows with the reading. `relation` says what broke.
         """
         return log.tabulate(self._reports, self.channels, self.time.tz, self._relation)
 

@@ -46,8 +46,8 @@ def write_timeline(found: Detection, path: PathLike, title: str = "Alarms") -> N
     page.figures(
         {
             "rows": len(found.time),
-            "alarms": found.alarms,
-            "incidents": len(incidents),
+            "alarm" if found.alarms == 1 else "alarms": found.alarms,
+            "incident" if len(incidents) == 1 else "incidents": len(incidents),
             "of the rows under alarm": f"{found.alarm.mean():.1%}",
             "false-alarm budget": describe(found.budget_per_day),
         }

@@ -126,7 +126,7 @@ def _both_halves(environment: Environment, seed: int) -> dict[str, Any]:
 def demo(out: PathLike, *, case: str = "smart-island", seed: int = 0) -> dict[str, Any]:
     """Run the main job from end to end: dispatch, meter, attack, detect, defend and report.
 
-    It takes about a minute and a half on two cores.
+    The first run, which compiles, takes about two minutes on two cores.
 
     Parameters
     ----------
